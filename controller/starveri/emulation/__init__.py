@@ -1,0 +1,1 @@
+"""Plans in; real packets through real network stacks, and their verdicts, out."""

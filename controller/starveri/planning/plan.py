@@ -1,0 +1,81 @@
+"""What a planner decides for one flow in one step."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from starveri.scenario.model import Flow
+
+OK = "ok"
+
+
+@dataclass(frozen=True)
+class Segment:
+    """The shortest path from one stamping satellite to the next, both included.
+
+    A packet may take `threshold_ms` longer than `delay_ms`; with no risk satellite, any time.
+    """
+
+    path: tuple[int, ...]
+    delay_ms: float
+    threshold_ms: float | None
+
+
+@dataclass(frozen=True)
+class GroundLink:
+    """An end's link to its satellite. The threshold bounds a packet on its way down."""
+
+    delay_ms: float
+    threshold_ms: float | None
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A flow's way, which replies take in reverse; or, unless `status` is "ok", why it has none.
+
+    A plan has at least one segment: where both ends use one satellite, that satellite alone.
+    """
+
+    flow: Flow
+    status: str
+    reason: str | None = None
+    segments: tuple[Segment, ...] = ()
+    src_link: GroundLink | None = None
+    dst_link: GroundLink | None = None
+    shortest_delay_ms: float | None = None  # one way, ground to ground, ignoring all risk
+
+    @property
+    def ok(self) -> bool:
+        return self.status == OK
+
+    @property
+    def path(self) -> tuple[int, ...]:
+        if not self.segments:
+            return ()
+        return self.segments[0].path[:1] + tuple(
+            satellite for segment in self.segments for satellite in segment.path[1:]
+        )
+
+    @property
+    def relays(self) -> tuple[int, ...]:
+        return tuple(segment.path[-1] for segment in self.segments[:-1])
+
+    @property
+    def delay_ms(self) -> float | None:
+        """One way, ground to ground."""
+        if self.src_link is None or self.dst_link is None:
+            return None
+        in_space_ms = sum(segment.delay_ms for segment in self.segments)
+        return self.src_link.delay_ms + in_space_ms + self.dst_link.delay_ms
+
+    def reversed(self) -> Plan:
+        """The plan of the replies."""
+        return Plan(
+            Flow(self.flow.dst, self.flow.src),
+            self.status,
+            self.reason,
+            tuple(Segment(s.path[::-1], s.delay_ms, s.threshold_ms) for s in self.segments[::-1]),
+            self.dst_link,
+            self.src_link,
+            self.shortest_delay_ms,
+        )

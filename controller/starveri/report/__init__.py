@@ -1,0 +1,1 @@
+"""Results in; maps, charts and pages out."""

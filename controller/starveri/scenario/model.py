@@ -1,0 +1,191 @@
+"""What a scenario says, as frozen values. Satellite ids count from 0, shell after shell."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from typing import TYPE_CHECKING, Literal
+
+if TYPE_CHECKING:
+    from shapely.geometry.base import BaseGeometry
+
+# An older packet is rejected, so a step's risk set needs to look only this far past its end.
+MAX_FLIGHT_S = 1.0
+
+
+@dataclass(frozen=True)
+class Place:
+    name: str
+    lat_deg: float
+    lon_deg: float
+    elevation_m: float = 0.0
+
+
+@dataclass(frozen=True)
+class Flow:
+    src: Place
+    dst: Place
+
+
+@dataclass(frozen=True)
+class WalkerShell:
+    """Evenly spaced circular orbits. Exactly one of the altitude and the mean motion is set."""
+
+    planes: int
+    satellites_per_plane: int
+    inclination_deg: float
+    altitude_km: float | None = None
+    revolutions_per_day: float | None = None
+    phasing: int | Literal["alternating"] = 1
+    pattern: Literal["delta", "star"] = "delta"
+    line_of_sight: bool = True
+
+    @property
+    def size(self) -> int:
+        return self.planes * self.satellites_per_plane
+
+
+@dataclass(frozen=True)
+class Orbit:
+    """One catalogued object's SGP4 mean elements."""
+
+    name: str
+    epoch: datetime
+    revolutions_per_day: float
+    eccentricity: float
+    inclination_deg: float
+    right_ascension_deg: float
+    argument_of_perigee_deg: float
+    mean_anomaly_deg: float
+    bstar: float
+
+
+@dataclass(frozen=True)
+class CatalogueShell:
+    """Real orbits, plane by plane in flying order. `links` index them in that order from 0."""
+
+    orbits_by_plane: tuple[tuple[Orbit, ...], ...]
+    links: tuple[tuple[int, int], ...]
+    line_of_sight: bool = True
+
+    @property
+    def size(self) -> int:
+        return sum(len(plane) for plane in self.orbits_by_plane)
+
+
+Shell = WalkerShell | CatalogueShell
+
+
+@dataclass(frozen=True)
+class Circle:
+    lat_deg: float
+    lon_deg: float
+    radius_km: float
+
+
+@dataclass(frozen=True)
+class RiskArea:
+    """A circle, or valid polygons in (lon, lat) degrees that are cut at the 180th meridian."""
+
+    name: str
+    shape: Circle | BaseGeometry
+    reach: Literal["overhead", "visible"] = "overhead"
+
+
+@dataclass(frozen=True)
+class Ground:
+    """Which satellites a place can use. A range, when set, replaces the elevation rule."""
+
+    min_elevation_deg: float = 25.0
+    max_range_km: float | None = None
+    access: Literal["nearest", "best"] = "nearest"
+
+
+@dataclass(frozen=True)
+class Verification:
+    planner: Literal["optimal", "drsa"] = "optimal"
+    threshold: Literal["sound", "paper"] = "sound"
+    theta: int = 1
+    max_relays: int = 2
+    margin_ms: float = 10.0
+    probe_period_s: float = 5.0
+    clock_error_ms: float = 0.0  # each node's clock is off by at most this, either way
+
+
+@dataclass(frozen=True)
+class LinkQuality:
+    bandwidth_mbps: float = 0.0  # 0 is no limit
+    loss_percent: float = 0.0
+
+
+@dataclass(frozen=True)
+class LinkOverride:
+    """The quality of the one link between satellites `a` < `b`."""
+
+    a: int
+    b: int
+    quality: LinkQuality
+
+
+@dataclass(frozen=True)
+class Links:
+    satellite: LinkQuality = LinkQuality()
+    ground: LinkQuality = LinkQuality()
+    overrides: tuple[LinkOverride, ...] = ()
+
+
+@dataclass(frozen=True)
+class Outage:
+    """Satellites and links, the lower id first, that are out of service."""
+
+    satellites: frozenset[int] = frozenset()
+    links: frozenset[tuple[int, int]] = frozenset()
+
+    def __or__(self, other: Outage) -> Outage:
+        return Outage(self.satellites | other.satellites, self.links | other.links)
+
+    def __sub__(self, other: Outage) -> Outage:
+        return Outage(self.satellites - other.satellites, self.links - other.links)
+
+
+@dataclass(frozen=True)
+class Failure:
+    outage: Outage
+    at_s: float = 0.0
+    until_s: float | None = None
+
+
+@dataclass(frozen=True)
+class Scenario:
+    name: str
+    shells: tuple[Shell, ...]
+    start: datetime = datetime(2024, 1, 1, tzinfo=UTC)
+    duration_s: float = 6000.0
+    step_s: float = 1.0
+    ground: Ground = Ground()
+    risk_areas: tuple[RiskArea, ...] = ()
+    verification: Verification = Verification()
+    flows: tuple[Flow, ...] = ()
+    stations: tuple[Place, ...] = ()  # named places besides the flows' ends
+    links: Links = Links()
+    failures: tuple[Failure, ...] = ()
+    node_image: str | None = None  # the user's own Docker image for the nodes
+    notes: tuple[str, ...] = ()  # what loading left out or doubts, for the user to read
+
+    @property
+    def satellite_count(self) -> int:
+        return sum(shell.size for shell in self.shells)
+
+    @property
+    def places(self) -> tuple[Place, ...]:
+        """The flows' ends, then the stations, each once. No two share a name."""
+        ends = (place for flow in self.flows for place in (flow.src, flow.dst))
+        return tuple(dict.fromkeys((*ends, *self.stations)))
+
+    def outage_at(self, time_s: float) -> Outage:
+        """What the schedule has out of service at that time."""
+        outage = Outage()
+        for failure in self.failures:
+            if failure.at_s <= time_s and (failure.until_s is None or time_s < failure.until_s):
+                outage |= failure.outage
+        return outage

@@ -1,0 +1,1 @@
+"""The program on each node: it stamps, checks and probes. It never imports the controller."""
