@@ -4,11 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
 
+from starveri.constellation.earth import lat_lon_deg, vertical_and_altitude_km
 from starveri.scenario.model import Place
+
+if TYPE_CHECKING:
+    import networkx
 
 LIGHT_KM_PER_MS = 299.792458  # exact, by the definition of the metre
 
@@ -61,7 +67,53 @@ class Snapshot:
     access_drift_ms: float
     risk_by_area: tuple[tuple[int, ...], ...]  # at risk at any moment within the horizon
     access: Access
+    # Each link's least delay within the horizon. Where planes cross, one short link makes the
+    # share above large, even past 1, while this stays tight.
+    link_least_delay_ms: NDArray[np.float64]
 
     @property
     def risk_satellites(self) -> tuple[int, ...]:
         return tuple(sorted({satellite for area in self.risk_by_area for satellite in area}))
+
+    @property
+    def lat_deg(self) -> NDArray[np.float64]:
+        """Geodetic, on the WGS 84 ellipsoid, as are the longitude and the altitude."""
+        return self._geodetic[0]
+
+    @property
+    def lon_deg(self) -> NDArray[np.float64]:
+        return self._geodetic[1]
+
+    @property
+    def altitude_km(self) -> NDArray[np.float64]:
+        return self._geodetic[2]
+
+    @cached_property
+    def _geodetic(self) -> tuple[NDArray[np.float64], ...]:
+        verticals, altitude_km = vertical_and_altitude_km(self.position_km.T)
+        return (*lat_lon_deg(verticals), altitude_km)
+
+    def graph(self) -> networkx.Graph:
+        """A new graph of the satellites, by id, and the links that are up, with `delay_ms`.
+
+        Places are left out, since a shortest path must not relay through the ground.
+        """
+        import networkx
+
+        graph = networkx.Graph(time_s=self.time_s)
+        at_risk = set(self.risk_satellites)
+        columns = {
+            "shell": self.layout.shell.tolist(),
+            "plane": self.layout.plane.tolist(),
+            "slot": self.layout.slot.tolist(),
+            "lat_deg": self.lat_deg.tolist(),
+            "lon_deg": self.lon_deg.tolist(),
+            "altitude_km": self.altitude_km.tolist(),
+        }
+        for satellite in range(len(self.position_km)):
+            attributes = {name: column[satellite] for name, column in columns.items()}
+            graph.add_node(satellite, at_risk=satellite in at_risk, **attributes)
+        a, b = self.layout.link_ends[self.link_up].T.tolist()
+        delays_ms = self.link_delay_ms[self.link_up].tolist()
+        graph.add_weighted_edges_from(zip(a, b, delays_ms, strict=True), weight="delay_ms")
+        return graph

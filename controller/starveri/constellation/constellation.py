@@ -1,0 +1,91 @@
+"""Takes snapshots of a scenario's network."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from starveri.constellation.access import Stations
+from starveri.constellation.grid import lay_out
+from starveri.constellation.links import LinkGeometry, working_satellites
+from starveri.constellation.motion import Propagator
+from starveri.constellation.risk import RiskWatch
+from starveri.constellation.snapshot import LIGHT_KM_PER_MS, Snapshot
+from starveri.errors import InputError
+from starveri.scenario.model import MAX_FLIGHT_S, Outage, Place, Scenario
+
+# Orbits that cross can put two satellites in one spot, and graphs take a delay of 0 for no link.
+SHORTEST_LINK_KM = 1e-6
+MAX_TIME_S = 100 * 365.25 * 86400
+
+
+class Constellation:
+    """Build it once. A snapshot depends only on its arguments, so any order of times will do."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        self.scenario = scenario
+        self.layout = lay_out(scenario.shells)
+        self._propagator = Propagator(scenario)
+        self._links = LinkGeometry(scenario, self.layout)
+        self._watches = [RiskWatch(area, scenario.ground) for area in scenario.risk_areas]
+        self._own_stations = self._last_stations = Stations(scenario.places, scenario.ground)
+
+    def snapshot(
+        self, time_s: float, places: Sequence[Place] | None = None, outage: Outage | None = None
+    ) -> Snapshot:
+        """The network at `time_s`. Given places or an outage replace the scenario's own."""
+        if not abs(time_s) <= MAX_TIME_S:
+            raise InputError(f"the time is {time_s:g} s. Give one within 100 years of the start.")
+        if outage is None:
+            outage = self.scenario.outage_at(time_s)
+        self._check(outage)
+
+        now, *later = self._propagator.over(time_s, self.scenario.step_s + MAX_FLIGHT_S)
+        links = self._links.measure(now)
+        for motion in later:
+            links = links.followed_by(self._links.measure(motion))
+        possible = links.ever_in_sight
+        if not possible.all():
+            step_ago = self._propagator.at(time_s - self.scenario.step_s)
+            possible = possible | self._links.measure(step_ago).in_sight
+
+        length_km = np.maximum(links.length_km, SHORTEST_LINK_KM)
+        least_km = np.maximum(links.least_km, SHORTEST_LINK_KM)
+        drift = np.maximum(links.most_km - length_km, length_km - least_km) / length_km
+        travel_km = math.fsum(m.top_speed_km_per_s * m.span_s for m in (now, *later))
+        working = working_satellites(outage, len(self.layout.shell))
+        return Snapshot(
+            time_s=time_s,
+            layout=self.layout,
+            position_km=now.position_km.T,
+            northbound=now.velocity_km_per_s[2] > 0,
+            link_delay_ms=length_km / LIGHT_KM_PER_MS,
+            link_up=links.in_sight & self._links.in_service(outage),
+            link_possible=possible,
+            link_drift_fraction=float(drift[possible].max(initial=0.0)),
+            access_drift_ms=travel_km / LIGHT_KM_PER_MS,
+            risk_by_area=tuple(
+                tuple(sorted({found for m in (now, *later) for found in watch.at_risk(m)}))
+                for watch in self._watches
+            ),
+            access=self._stations(places).access(now, working),
+            link_least_delay_ms=least_km / LIGHT_KM_PER_MS,
+        )
+
+    def _stations(self, places: Sequence[Place] | None) -> Stations:
+        if places is None:
+            return self._own_stations
+        stations = self._last_stations
+        if stations.places != tuple(places):
+            stations = self._last_stations = Stations(tuple(places), self.scenario.ground)
+        return stations
+
+    def _check(self, outage: Outage) -> None:
+        count = len(self.layout.shell)
+        for satellite in outage.satellites.union(*outage.links):
+            if not 0 <= satellite < count:
+                raise InputError(
+                    f"the outage names satellite {satellite}. Use an id from 0 to {count - 1}."
+                )

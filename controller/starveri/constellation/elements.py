@@ -1,0 +1,53 @@
+"""Turns each kind of shell into SGP4 records, in the order of the satellites' ids."""
+
+from __future__ import annotations
+
+import math
+from datetime import datetime
+
+from sgp4.api import Satrec
+from sgp4.earth_gravity import wgs72
+
+from starveri.scenario.catalogue_orbit import sgp4_record
+from starveri.scenario.model import CatalogueShell, Orbit, Shell, WalkerShell
+
+
+def shell_records(shell: Shell, start: datetime) -> list[Satrec]:
+    if isinstance(shell, CatalogueShell):
+        return [sgp4_record(orbit) for plane in shell.orbits_by_plane for orbit in plane]
+    return [sgp4_record(orbit) for orbit in walker_orbits(shell, start)]
+
+
+def walker_orbits(shell: WalkerShell, epoch: datetime) -> list[Orbit]:
+    spread_deg = 360 if shell.pattern == "delta" else 180
+    revolutions_per_day = _revolutions_per_day(shell)
+    return [
+        Orbit(
+            name=f"plane {plane} slot {slot}",
+            epoch=epoch,
+            revolutions_per_day=revolutions_per_day,
+            eccentricity=0.0,
+            inclination_deg=shell.inclination_deg,
+            right_ascension_deg=spread_deg * plane / shell.planes,
+            argument_of_perigee_deg=0.0,
+            mean_anomaly_deg=360 * (slot + _slots_ahead(shell, plane)) / shell.satellites_per_plane,
+            bstar=0.0,
+        )
+        for plane in range(shell.planes)
+        for slot in range(shell.satellites_per_plane)
+    ]
+
+
+def _slots_ahead(shell: WalkerShell, plane: int) -> float:
+    if shell.phasing == "alternating":
+        return plane % 2 / 2
+    return shell.phasing * plane / shell.planes
+
+
+def _revolutions_per_day(shell: WalkerShell) -> float:
+    if shell.revolutions_per_day is not None:
+        return shell.revolutions_per_day
+    if shell.altitude_km is None:
+        raise ValueError("a Walker shell needs altitude_km or revolutions_per_day")
+    radius_km = wgs72.radiusearthkm + shell.altitude_km
+    return math.sqrt(wgs72.mu / radius_km**3) * 86400 / math.tau

@@ -1,0 +1,100 @@
+"""Where the satellites are at an instant, and how far they can stray from a straight line."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from sgp4.api import SGP4_ERRORS, SatrecArray
+from sgp4.earth_gravity import wgs72
+from skyfield.api import load
+from skyfield.sgp4lib import theta_GMST1982
+
+from starveri.constellation.earth import Floats, dot
+from starveri.constellation.elements import shell_records
+from starveri.errors import InputError
+from starveri.scenario.catalogue_orbit import julian_date
+from starveri.scenario.model import Scenario
+
+DAY_S = 86400.0
+SPIN_RAD_PER_S = 7.2921158553e-5
+# A longer horizon is cut into pieces. Within 10 s an orbit leaves its tangent by about 0.5 km.
+MAX_SPAN_S = 10.0
+# The Earth's bulge adds up to 0.4 % to gravity and 0.7 % to its gradient.
+GRAVITY_MARGIN = 1.05
+# SGP4's velocity is not quite the derivative of its position: some cm/s, more under heavy drag.
+VELOCITY_ERROR_KM_PER_S = 0.005
+
+
+@dataclass(frozen=True, eq=False)
+class Motion:
+    """The satellites at one instant, in the Earth's axes, with bounds for the next `span_s`."""
+
+    span_s: float
+    position_km: Floats  # (3, satellites)
+    velocity_km_per_s: Floats  # over the turning Earth
+    inertial_velocity_km_per_s: Floats
+    radius_km: Floats
+    top_speed_km_per_s: float  # of any satellite over the Earth, throughout the span
+    stray_km: float  # no satellite gets further than this from position + velocity * time
+    gravity_gradient_per_s2: float  # two satellites' accelerations differ by this times their gap
+
+
+class Propagator:
+    def __init__(self, scenario: Scenario) -> None:
+        self._name = scenario.name
+        self._orbits = SatrecArray(
+            [record for shell in scenario.shells for record in shell_records(shell, scenario.start)]
+        )
+        self._day, self._day_fraction = julian_date(scenario.start)
+        # Asking skyfield at each step would cost a tenth of a snapshot, and the Earth's spin
+        # keeps to this line within a metre a day.
+        start = load.timescale().from_datetime(scenario.start)
+        self._start_angle_rad = float(theta_GMST1982(start.whole, start.ut1_fraction)[0])
+
+    def over(self, time_s: float, horizon_s: float) -> list[Motion]:
+        """Pieces that cover the horizon, the first at `time_s`."""
+        count = math.ceil(horizon_s / MAX_SPAN_S)
+        span_s = horizon_s / count
+        return [self.at(time_s + piece * span_s, span_s) for piece in range(count)]
+
+    def at(self, time_s: float, span_s: float = 0.0) -> Motion:
+        position, inertial_velocity = self._propagate(time_s)
+        velocity = inertial_velocity.copy()
+        velocity[0] += SPIN_RAD_PER_S * position[1]
+        velocity[1] -= SPIN_RAD_PER_S * position[0]
+        radius = np.sqrt(dot(position, position))
+        speed = math.sqrt(dot(velocity, velocity).max())
+
+        gravity_gradient = GRAVITY_MARGIN * wgs72.mu / float(radius.min()) ** 3
+        gravity = gravity_gradient * float(radius.min())
+        coriolis, centrifugal = 2 * SPIN_RAD_PER_S * speed, SPIN_RAD_PER_S**2 * float(radius.max())
+        acceleration = gravity + GRAVITY_MARGIN * (coriolis + centrifugal)
+        return Motion(
+            span_s,
+            position,
+            velocity,
+            inertial_velocity,
+            radius,
+            top_speed_km_per_s=speed + acceleration * span_s + VELOCITY_ERROR_KM_PER_S,
+            stray_km=acceleration * span_s**2 / 2 + VELOCITY_ERROR_KM_PER_S * span_s,
+            gravity_gradient_per_s2=2 * gravity_gradient,
+        )
+
+    def _propagate(self, time_s: float) -> tuple[Floats, Floats]:
+        codes, position, velocity = self._orbits.sgp4(
+            np.array([self._day]), np.array([self._day_fraction + time_s / DAY_S])
+        )
+        if codes.any() or not math.isfinite(position.sum()):
+            failed = np.flatnonzero(codes[:, 0] | ~np.isfinite(position[:, 0, 0]))
+            cause = SGP4_ERRORS.get(int(codes[failed[0], 0]), "the position is not a number")
+            others = f" and {len(failed) - 1} more" if len(failed) > 1 else ""
+            raise InputError(
+                f"{self._name}: SGP4 cannot place satellite {failed[0]}{others} at {time_s:g} s: "
+                f"{cause}. Use a time nearer to the elements' epoch, or a higher orbit."
+            )
+        angle = self._start_angle_rad + SPIN_RAD_PER_S * time_s
+        cos, sin = math.cos(angle), math.sin(angle)
+        to_earth = np.array([[cos, sin, 0.0], [-sin, cos, 0.0], [0.0, 0.0, 1.0]])
+        return to_earth @ position[:, 0].T, to_earth @ velocity[:, 0].T

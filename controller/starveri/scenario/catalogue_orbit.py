@@ -1,0 +1,39 @@
+"""Hands an `Orbit` to SGP4."""
+
+from __future__ import annotations
+
+import math
+from datetime import UTC, datetime, timedelta
+
+from sgp4.api import WGS72, Satrec
+
+from starveri.scenario.model import Orbit
+
+SGP4_DAY_ZERO = datetime(1949, 12, 31, tzinfo=UTC)
+SGP4_DAY_ZERO_JULIAN = 2433281.5
+
+
+def sgp4_record(orbit: Orbit) -> Satrec:
+    record = Satrec()
+    record.sgp4init(
+        WGS72,
+        "i",
+        0,
+        (orbit.epoch - SGP4_DAY_ZERO) / timedelta(days=1),
+        orbit.bstar,
+        0.0,  # SGP4 ignores the mean motion's two derivatives
+        0.0,
+        orbit.eccentricity,
+        math.radians(orbit.argument_of_perigee_deg),
+        math.radians(orbit.inclination_deg),
+        math.radians(orbit.mean_anomaly_deg % 360),
+        orbit.revolutions_per_day * math.tau / 1440,
+        math.radians(orbit.right_ascension_deg),
+    )
+    return record
+
+
+def julian_date(moment: datetime) -> tuple[float, float]:
+    """The UTC Julian date of the midnight before, and the fraction of a day since then."""
+    days, rest = divmod(moment - SGP4_DAY_ZERO, timedelta(days=1))
+    return SGP4_DAY_ZERO_JULIAN + days, rest / timedelta(days=1)
