@@ -8,14 +8,14 @@ import numpy as np
 from numpy.typing import NDArray
 from skyfield.api import wgs84
 
-from starveri.constellation.earth import VERTICAL_TILT_RAD, Floats, dot, vertical_at
+from starveri.constellation.earth import VERTICAL_TILT_RAD, Floats, dot, pick, vertical_at
 from starveri.constellation.motion import Motion
+from starveri.constellation.sky_index import SkyIndex
 from starveri.constellation.snapshot import LIGHT_KM_PER_MS, Access
 from starveri.scenario.model import Ground, Place
 
-# Pairs of a place and a satellite that are compared at once. So few stay in the processor's
-# cache, and BLAS starts no threads for them.
-BLOCK_PAIRS = 65536
+# Orbits rise and fall a little. With this much to spare, the index is seldom built twice.
+INDEX_SPARE_RAD = 0.002
 
 
 def footprint_rad(
@@ -58,50 +58,41 @@ class Stations:
         self._vertical = vertical_at(lat_deg, lon_deg)
         radius_km = np.sqrt(dot(self._position_km, self._position_km))
         self._least_radius_km = float(radius_km.min(initial=np.inf))
-        self._directions = np.ascontiguousarray((self._position_km / radius_km).T, np.float32)
+        self._directions = self._position_km / radius_km
+        self._index: SkyIndex | None = None
 
     def access(self, motion: Motion, working: NDArray[np.bool_]) -> Access:
         rows, satellites = self._nearby_pairs(motion)
-        line = motion.position_km.take(satellites, axis=1)
-        line -= self._position_km.take(rows, axis=1)
+        line = pick(motion.position_km, satellites)
+        line -= pick(self._position_km, rows)
         range_km = np.sqrt(dot(line, line))
-        rise_km = dot(line, self._vertical.take(rows, axis=1))
+        rise_km = dot(line, pick(self._vertical, rows))
         usable = rise_km >= range_km * math.sin(_least_elevation_rad(self._ground))
         if self._ground.max_range_km is not None:
             usable &= range_km <= self._ground.max_range_km
         kept = np.flatnonzero(usable & working[satellites])
         rows, range_km = rows[kept], range_km[kept]
         # One key sorts by place and then by range, several times faster than lexsort.
-        order = np.argsort(rows * (range_km.max(initial=0.0) + 1) + range_km)
+        order = np.argsort(rows * (2 * motion.highest_km) + range_km)
         return Access(
             self._rows,
-            np.searchsorted(rows, np.arange(len(self._rows) + 1)),
+            np.searchsorted(rows[order], np.arange(len(self._rows) + 1)),
             satellites[kept[order]],
             range_km[order] / LIGHT_KM_PER_MS,
         )
 
     def _nearby_pairs(self, motion: Motion) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
-        """Every pair in view and a few more, in the places' order, by a quick test of angles."""
+        """Every pair in view and a few more."""
         if not self._rows:
             return np.empty(0, np.intp), np.empty(0, np.intp)
-        count = len(motion.radius_km)
-        # 1e-6 is more than single precision can lose.
-        least_cos = np.float32(math.cos(self._widest_angle_rad(motion)) - 1e-6)
-        directions = (motion.position_km / motion.radius_km).astype(np.float32)
-        block = max(1, BLOCK_PAIRS // count)
-        pairs = np.concatenate(
-            [
-                np.flatnonzero(self._directions[first : first + block] @ directions >= least_cos)
-                + first * count
-                for first in range(0, len(self._rows), block)
-            ]
-        )
-        rows = pairs // count
-        return rows, pairs - rows * count
+        angle = self._widest_angle_rad(motion)
+        if self._index is None or self._index.angle_rad < angle:
+            self._index = SkyIndex(self._directions, angle + INDEX_SPARE_RAD)
+        return self._index.pairs(motion.position_km, motion.radius_km)
 
     def _widest_angle_rad(self, motion: Motion) -> float:
         elevation = _least_elevation_rad(self._ground) - VERTICAL_TILT_RAD
-        highest_km, surface_km = float(motion.radius_km.max()), self._least_radius_km
+        highest_km, surface_km = motion.highest_km, self._least_radius_km
         angle = math.acos(min(surface_km * math.cos(elevation) / highest_km, 1.0)) - elevation
         if self._ground.max_range_km is not None and self._ground.max_range_km < surface_km:
             angle = min(angle, math.asin(self._ground.max_range_km / surface_km))

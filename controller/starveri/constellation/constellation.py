@@ -16,8 +16,6 @@ from starveri.constellation.snapshot import LIGHT_KM_PER_MS, Snapshot
 from starveri.errors import InputError
 from starveri.scenario.model import MAX_FLIGHT_S, Outage, Place, Scenario
 
-# Orbits that cross can put two satellites in one spot, and graphs take a delay of 0 for no link.
-SHORTEST_LINK_KM = 1e-6
 MAX_TIME_S = 100 * 365.25 * 86400
 
 
@@ -51,18 +49,20 @@ class Constellation:
             step_ago = self._propagator.at(time_s - self.scenario.step_s)
             possible = possible | self._links.measure(step_ago).in_sight
 
-        length_km = np.maximum(links.length_km, SHORTEST_LINK_KM)
-        least_km = np.maximum(links.least_km, SHORTEST_LINK_KM)
+        length_km, least_km = links.length_km, links.least_km
         drift = np.maximum(links.most_km - length_km, length_km - least_km) / length_km
         travel_km = math.fsum(m.top_speed_km_per_s * m.span_s for m in (now, *later))
         working = working_satellites(outage, len(self.layout.shell))
+        link_up = links.in_sight
+        if outage.satellites or outage.links:
+            link_up = link_up & self._links.in_service(outage)
         return Snapshot(
             time_s=time_s,
             layout=self.layout,
             position_km=now.position_km.T,
             northbound=now.velocity_km_per_s[2] > 0,
             link_delay_ms=length_km / LIGHT_KM_PER_MS,
-            link_up=links.in_sight & self._links.in_service(outage),
+            link_up=link_up,
             link_possible=possible,
             link_drift_fraction=float(drift[possible].max(initial=0.0)),
             access_drift_ms=travel_km / LIGHT_KM_PER_MS,

@@ -22,6 +22,11 @@ def dot(a: Floats, b: Floats) -> Floats:
     return products
 
 
+def pick(points: Floats, indices: NDArray[np.intp]) -> Floats:
+    """`points[:, indices]` for indices known to be in range, in a fraction of the time."""
+    return points.take(indices, axis=1, mode="clip")
+
+
 def vertical_at(lat_deg: Floats | float, lon_deg: Floats | float) -> Floats:
     """The unit vector that points straight up."""
     lat, lon = np.radians(lat_deg), np.radians(lon_deg)

@@ -7,13 +7,15 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from starveri.constellation.earth import EQUATOR_RADIUS_KM, Floats, dot
+from starveri.constellation.earth import EQUATOR_RADIUS_KM, Floats, dot, pick
 from starveri.constellation.motion import VELOCITY_ERROR_KM_PER_S, Motion
 from starveri.constellation.snapshot import Layout
 from starveri.scenario.model import Outage, Scenario
 
 # Below this the air bends and absorbs a laser.
 CLEARANCE_RADIUS_KM = EQUATOR_RADIUS_KM + 80.0
+# Orbits that cross can put two satellites in one spot, and graphs take a delay of 0 for no link.
+SHORTEST_LINK_KM = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,19 +49,21 @@ class LinkGeometry:
         span_s = motion.span_s
         gap = self._across(motion.position_km)
         # In axes that do not turn, only the difference in gravity bends the gap's straight course.
-        rate = self._across(motion.inertial_velocity_km_per_s)
-        gap_gap, gap_rate, rate_rate = dot(gap, gap), dot(gap, rate), dot(rate, rate)
-        length = np.sqrt(gap_gap)
-
-        def straight_length_km(after_s: Floats | float) -> Floats:
-            squared = gap_gap + after_s * (2 * gap_rate + after_s * rate_rate)
-            return np.sqrt(np.abs(squared))  # rounding can take a near miss below zero
-
-        closest_s = np.clip(-gap_rate / (rate_rate + 1e-30), 0.0, span_s)
-        longest = np.maximum(length, straight_length_km(span_s))
-        bend = longest * (motion.gravity_gradient_per_s2 * span_s**2 / 2)
+        rate = self._across(motion.velocity_km_per_s)
+        length = np.sqrt(dot(gap, gap))
+        length += SHORTEST_LINK_KM
+        # On a straight course the length is convex in time: above its tangent, below a parabola.
+        change = dot(gap, rate) * span_s / length
+        most = length + np.maximum(change + dot(rate, rate) * (span_s**2 / 2) / length, 0.0)
+        bend = most * (motion.gravity_gradient_per_s2 * span_s**2 / 2)
         bend += 2 * VELOCITY_ERROR_KM_PER_S * span_s
-        least = np.maximum(straight_length_km(closest_s) - bend, 0.0)
+        most += bend
+        least = np.maximum(np.minimum(length + change, length) - bend, SHORTEST_LINK_KM)
+
+        # Usually even the lowest satellite could bridge the longest link.
+        if (length.max(initial=0.0) / 2) ** 2 + CLEARANCE_RADIUS_KM**2 < motion.lowest_km**2:
+            in_sight = np.ones(len(length), dtype=np.bool_)
+            return LinkSpan(length, in_sight, least, most, in_sight.copy())
 
         climb_km_per_s = dot(motion.position_km, motion.velocity_km_per_s) / motion.radius_km
         highest_km = motion.radius_km + np.abs(climb_km_per_s) * span_s + motion.stray_km
@@ -67,7 +71,7 @@ class LinkGeometry:
             length,
             self._clears_earth(length, motion.radius_km),
             least,
-            longest + bend,
+            most,
             self._clears_earth(least, highest_km),
         )
 
@@ -81,8 +85,8 @@ class LinkGeometry:
         return serving
 
     def _across(self, vectors: Floats) -> Floats:
-        difference: Floats = vectors.take(self._b, axis=1)
-        difference -= vectors.take(self._a, axis=1)
+        difference = pick(vectors, self._b)
+        difference -= pick(vectors, self._a)
         return difference
 
     def _clears_earth(self, length_km: Floats, radius_km: Floats) -> NDArray[np.bool_]:

@@ -6,12 +6,13 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 from sgp4.api import SGP4_ERRORS, SatrecArray
 from sgp4.earth_gravity import wgs72
 from skyfield.api import load
 from skyfield.sgp4lib import theta_GMST1982
 
-from starveri.constellation.earth import Floats, dot
+from starveri.constellation.earth import Floats, dot, pick
 from starveri.constellation.elements import shell_records
 from starveri.errors import InputError
 from starveri.scenario.catalogue_orbit import julian_date
@@ -33,12 +34,21 @@ class Motion:
 
     span_s: float
     position_km: Floats  # (3, satellites)
-    velocity_km_per_s: Floats  # over the turning Earth
-    inertial_velocity_km_per_s: Floats
+    velocity_km_per_s: Floats  # against the stars
     radius_km: Floats
+    lowest_km: float  # the least and the greatest radius
+    highest_km: float
     top_speed_km_per_s: float  # of any satellite over the Earth, throughout the span
-    stray_km: float  # no satellite gets further than this from position + velocity * time
+    stray_km: float  # no satellite gets further than this from its straight course
     gravity_gradient_per_s2: float  # two satellites' accelerations differ by this times their gap
+
+    def course(self, satellites: NDArray[np.intp]) -> tuple[Floats, Floats]:
+        """Some satellites' positions, and their velocities over the turning Earth."""
+        position = pick(self.position_km, satellites)
+        velocity = pick(self.velocity_km_per_s, satellites)
+        velocity[0] += SPIN_RAD_PER_S * position[1]
+        velocity[1] -= SPIN_RAD_PER_S * position[0]
+        return position, velocity
 
 
 class Propagator:
@@ -60,33 +70,31 @@ class Propagator:
         return [self.at(time_s + piece * span_s, span_s) for piece in range(count)]
 
     def at(self, time_s: float, span_s: float = 0.0) -> Motion:
-        position, inertial_velocity = self._propagate(time_s)
-        velocity = inertial_velocity.copy()
-        velocity[0] += SPIN_RAD_PER_S * position[1]
-        velocity[1] -= SPIN_RAD_PER_S * position[0]
+        position, velocity = self._propagate(time_s)
         radius = np.sqrt(dot(position, position))
-        speed = math.sqrt(dot(velocity, velocity).max())
+        lowest, highest = float(radius.min()), float(radius.max())
+        speed = math.sqrt(dot(velocity, velocity).max()) + SPIN_RAD_PER_S * highest
 
-        gravity_gradient = GRAVITY_MARGIN * wgs72.mu / float(radius.min()) ** 3
-        gravity = gravity_gradient * float(radius.min())
-        coriolis, centrifugal = 2 * SPIN_RAD_PER_S * speed, SPIN_RAD_PER_S**2 * float(radius.max())
+        gravity = GRAVITY_MARGIN * wgs72.mu / lowest**2
+        coriolis, centrifugal = 2 * SPIN_RAD_PER_S * speed, SPIN_RAD_PER_S**2 * highest
         acceleration = gravity + GRAVITY_MARGIN * (coriolis + centrifugal)
         return Motion(
             span_s,
             position,
             velocity,
-            inertial_velocity,
             radius,
+            lowest,
+            highest,
             top_speed_km_per_s=speed + acceleration * span_s + VELOCITY_ERROR_KM_PER_S,
             stray_km=acceleration * span_s**2 / 2 + VELOCITY_ERROR_KM_PER_S * span_s,
-            gravity_gradient_per_s2=2 * gravity_gradient,
+            gravity_gradient_per_s2=2 * gravity / lowest,
         )
 
     def _propagate(self, time_s: float) -> tuple[Floats, Floats]:
         codes, position, velocity = self._orbits.sgp4(
             np.array([self._day]), np.array([self._day_fraction + time_s / DAY_S])
         )
-        if codes.any() or not math.isfinite(position.sum()):
+        if np.count_nonzero(codes) or not math.isfinite(position.sum()):
             failed = np.flatnonzero(codes[:, 0] | ~np.isfinite(position[:, 0, 0]))
             cause = SGP4_ERRORS.get(int(codes[failed[0], 0]), "the position is not a number")
             others = f" and {len(failed) - 1} more" if len(failed) > 1 else ""

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import shapely
+from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
 from starveri.constellation.earth import MEAN_RADIUS_KM, Floats, lat_lon_deg, vertical_at
@@ -19,8 +20,9 @@ from starveri.scenario.model import Circle
 if TYPE_CHECKING:
     from shapely.geometry.base import BaseGeometry
 
-BORDER_SPACING_DEG = 0.01  # 1.1 km
-MAX_BORDER_POINTS = 2_000_000  # a border longer than 2 million km is sampled more thinly
+BORDER_SPACING_DEG = 0.02  # 2.2 km
+MAX_BORDER_POINTS = 2_000_000  # a border longer than 4 million km is sampled more thinly
+FEW_PAIRS = 40_000  # up to here, trying every border point is quicker than asking the tree
 
 
 class CircleRegion:
@@ -41,12 +43,13 @@ class PolygonRegion:
 
     def __init__(self, shape: BaseGeometry) -> None:
         self._shape = shape
+        shapely.prepare(shape)
         spacing_deg = max(BORDER_SPACING_DEG, shape.length / MAX_BORDER_POINTS)
         lon_deg, lat_deg = shapely.get_coordinates(
             shapely.segmentize(shape.boundary, spacing_deg)
         ).T
-        border = vertical_at(lat_deg, lon_deg)
-        self._border = KDTree(border.T)
+        self._border = border = vertical_at(lat_deg, lon_deg)
+        self._border_tree = KDTree(border.T)
         self._between_points_rad = math.radians(spacing_deg) / 2
 
         mean = border.mean(axis=1)
@@ -61,16 +64,17 @@ class PolygonRegion:
 
     def distance_rad(self, verticals: Floats, within_rad: float) -> Floats:
         """Never more than the true distance, if that is at most `within_rad`."""
-        distance = np.zeros(verticals.shape[1])
-        outside = ~self._holds(verticals)
-        if outside.any():
-            chord, _ = self._border.query(
-                verticals.T[outside], distance_upper_bound=within_rad + self._between_points_rad
+        if verticals.shape[1] * self._border.shape[1] <= FEW_PAIRS:
+            distance: Floats = np.arccos(np.minimum((verticals.T @ self._border).max(axis=1), 1.0))
+        else:
+            chord, _ = self._border_tree.query(
+                verticals.T, distance_upper_bound=within_rad + self._between_points_rad
             )
-            distance[outside] = 2 * np.arcsin(np.minimum(chord / 2, 1.0)) - self._between_points_rad
+            distance = 2 * np.arcsin(np.minimum(chord / 2, 1.0))
+        distance -= self._between_points_rad
+        distance[self._holds(verticals)] = 0.0
         return distance
 
-    def _holds(self, verticals: Floats) -> np.typing.NDArray[np.bool_]:
+    def _holds(self, verticals: Floats) -> NDArray[np.bool_]:
         lat_deg, lon_deg = lat_lon_deg(verticals)
-        shapely.prepare(self._shape)  # free when done, but a copy in another process has lost it
         return np.asarray(shapely.intersects_xy(self._shape, lon_deg, lat_deg), dtype=np.bool_)

@@ -38,7 +38,7 @@ class RiskWatch:
         nearby = self._nearby(motion, 2 * half_track_km)
         if not len(nearby):
             return []
-        position, velocity = motion.position_km[:, nearby], motion.velocity_km_per_s[:, nearby]
+        position, velocity = motion.course(nearby)
         at_risk, maybe = self._test(
             position + velocity * (motion.span_s / 2), half_track_km + motion.stray_km
         )
@@ -56,7 +56,7 @@ class RiskWatch:
         angle = self._region.radius_rad + VERTICAL_TILT_RAD + travel_km / LEAST_CURVATURE_RADIUS_KM
         if self._view is not None:
             surface_km = LEAST_CURVATURE_RADIUS_KM
-            top_km = surface_km + float(motion.radius_km.max()) + travel_km - POLE_RADIUS_KM
+            top_km = surface_km + motion.highest_km + travel_km - POLE_RADIUS_KM
             angle += float(footprint_rad(self._view, surface_km, surface_km, top_km))
         least_cos = math.cos(angle) if angle < math.pi else -2.0
         return np.flatnonzero(

@@ -1,0 +1,104 @@
+"""`starveri snapshot`: the network at one instant."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+from starveri.cli.options import AtOption, JsonOption, ScenarioArgument, open_scenario, print_json
+
+if TYPE_CHECKING:
+    from starveri.constellation.snapshot import Snapshot
+    from starveri.scenario.model import Scenario
+
+MAX_IDS_SHOWN = 12
+
+
+def snapshot(source: ScenarioArgument, at: AtOption = 0.0, as_json: JsonOption = False) -> None:
+    """Show the satellites, links and risk at one instant."""
+    from starveri.constellation.constellation import Constellation
+
+    scenario = open_scenario(source)
+    network = Constellation(scenario).snapshot(at)
+    if as_json:
+        print_json(_as_json(scenario, network))
+    else:
+        _print_summary(scenario, network)
+
+
+def _as_json(scenario: Scenario, network: Snapshot) -> dict[str, object]:
+    layout = network.layout
+    satellites = {
+        "shell": layout.shell.tolist(),
+        "plane": layout.plane.tolist(),
+        "slot": layout.slot.tolist(),
+        "lat_deg": network.lat_deg.tolist(),
+        "lon_deg": network.lon_deg.tolist(),
+        "alt_km": network.altitude_km.tolist(),
+    }
+    ends = layout.link_ends[network.link_up].tolist()
+    delays_ms = network.link_delay_ms[network.link_up].tolist()
+    return {
+        "time_s": network.time_s,
+        "satellites": [
+            {"id": satellite} | {key: column[satellite] for key, column in satellites.items()}
+            for satellite in range(scenario.satellite_count)
+        ],
+        "links": [
+            {"a": a, "b": b, "delay_ms": delay_ms}
+            for (a, b), delay_ms in zip(ends, delays_ms, strict=True)
+        ],
+        "risk_satellites": network.risk_satellites,
+        "risk_areas": [
+            {"name": area.name, "satellites": at_risk}
+            for area, at_risk in zip(scenario.risk_areas, network.risk_by_area, strict=True)
+        ],
+        "places": [
+            {
+                "name": place.name,
+                "in_view": [
+                    {"id": int(satellite), "delay_ms": float(delay_ms)}
+                    for satellite, delay_ms in zip(*network.access.in_view(place), strict=True)
+                ],
+            }
+            for place in scenario.places
+        ],
+    }
+
+
+def _print_summary(scenario: Scenario, network: Snapshot) -> None:
+    from rich.console import Console
+    from rich.table import Table
+
+    console = Console(markup=False, emoji=False, highlight=False)
+    delays_ms = network.link_delay_ms[network.link_up]
+    links = f"{len(delays_ms):,} of {len(network.link_up):,} up"
+    if len(delays_ms):
+        links += f", {delays_ms.min():.2f} to {delays_ms.max():.2f} ms"
+    lines = [
+        f"{scenario.name} at {network.time_s:g} s",
+        f"Satellites: {scenario.satellite_count:,}, "
+        f"{network.altitude_km.min():,.0f} to {network.altitude_km.max():,.0f} km high",
+        f"Links: {links}",
+        *(
+            f"At risk from {area.name}: {_some_ids(at_risk)}"
+            for area, at_risk in zip(scenario.risk_areas, network.risk_by_area, strict=True)
+        ),
+    ]
+    console.print("\n".join(lines), soft_wrap=True)
+    if not scenario.places:
+        return
+    table = Table("Place", box=None, pad_edge=False)
+    for heading in ("In view", "Nearest", "Delay (ms)"):
+        table.add_column(heading, justify="right")
+    for place in scenario.places:
+        satellites, delays_ms = network.access.in_view(place)
+        nearest = (str(satellites[0]), f"{delays_ms[0]:.2f}") if len(satellites) else ("-", "-")
+        table.add_row(place.name, str(len(satellites)), *nearest)
+    console.print()
+    console.print(table)
+
+
+def _some_ids(satellites: tuple[int, ...]) -> str:
+    shown = ", ".join(map(str, satellites[:MAX_IDS_SHOWN])) or "none"
+    hidden = len(satellites) - MAX_IDS_SHOWN
+    return f"{shown} and {hidden:,} more (--json lists all)" if hidden > 0 else shown
