@@ -1,0 +1,202 @@
+"""Builds a `Scenario` from a file's checked keys: reads what they name, and checks them together."""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from datetime import datetime
+from pathlib import Path
+from statistics import median_low
+
+from starveri.errors import InputError
+from starveri.scenario import limits, model, schema
+from starveri.scenario.areas import circle_area, country_area, geojson_area
+from starveri.scenario.flows import checked_flow, read_flows
+from starveri.scenario.places import PlaceBook, checked_name, checked_place
+from starveri.scenario.stations import read_stations
+
+
+def build_scenario(file: schema.ScenarioFile, path: Path, notes: list[str]) -> model.Scenario:
+    """Raises `InputError` with a message that starts with the key at fault."""
+    with _key("duration_s"):
+        steps = math.ceil(file.duration_s / file.step_s)
+        _refuse_more_than(limits.MAX_STEPS, steps, "steps", "Shorten it, or raise step_s.")
+    with _key("name"):
+        name = checked_name(path.stem if file.name is None else file.name)
+    shells = _shells(file, path.parent, notes)
+    satellite_count = sum(shell.size for shell in shells)
+    stations, flows = _stations_and_flows(file, path.parent, notes)
+    return model.Scenario(
+        name=name,
+        shells=shells,
+        start=file.start or _median_epoch(shells) or model.Scenario.start,
+        duration_s=file.duration_s,
+        step_s=file.step_s,
+        ground=model.Ground(**dict(file.ground)),
+        risk_areas=tuple(_risk_areas(file, path.parent, notes)),
+        verification=model.Verification(**dict(file.verification)),
+        flows=flows,
+        stations=stations,
+        links=_links(file.links, satellite_count),
+        failures=tuple(_failures(file, satellite_count, notes)),
+        node_image=file.nodes.image,
+        notes=tuple(dict.fromkeys(notes)),
+    )
+
+
+@contextmanager
+def _key(key: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{key}: {error}") from None
+
+
+def _refuse_more_than(limit: int, count: int, things: str, mend: str) -> None:
+    if count > limit:
+        raise InputError(f"this makes {count:,} {things}, and the limit is {limit:,}. {mend}")
+
+
+def _locate(name: str, folder: Path) -> Path:
+    """A scenario that was written on Windows works elsewhere too."""
+    path = Path(name.strip().replace("\\", "/"))
+    return Path.home().joinpath(*path.parts[1:]) if path.parts[:1] == ("~",) else folder / path
+
+
+def _shells(file: schema.ScenarioFile, folder: Path, notes: list[str]) -> tuple[model.Shell, ...]:
+    shells: list[model.Shell] = []
+    for index, table in enumerate(file.shells):
+        with _key(f"shells[{index}]"):
+            if isinstance(table, schema.WalkerTable):
+                shells.append(model.WalkerShell(**dict(table)))
+            else:
+                shells.append(_catalogue_shell(table, folder, file.start, notes))
+            count = sum(shell.size for shell in shells)
+            _refuse_more_than(limits.MAX_SATELLITES, count, "satellites", "Use fewer.")
+    return tuple(shells)
+
+
+def _catalogue_shell(
+    table: schema.CatalogueTable, folder: Path, start: datetime | None, notes: list[str]
+) -> model.CatalogueShell:
+    from starveri.scenario.catalogue import read_catalogue_shell  # numpy is slow to import
+
+    shell, catalogue_notes = read_catalogue_shell(
+        _locate(table.catalogue, folder),
+        inclination_deg=table.inclination_deg,
+        altitude_km=table.altitude_km,
+        start=start,
+        line_of_sight=table.line_of_sight,
+    )
+    notes.extend(catalogue_notes)
+    return shell
+
+
+def _median_epoch(shells: tuple[model.Shell, ...]) -> datetime | None:
+    epochs = [
+        orbit.epoch
+        for shell in shells
+        if isinstance(shell, model.CatalogueShell)
+        for plane in shell.orbits_by_plane
+        for orbit in plane
+    ]
+    return median_low(epochs) if epochs else None
+
+
+def _risk_areas(
+    file: schema.ScenarioFile, folder: Path, notes: list[str]
+) -> Iterator[model.RiskArea]:
+    for index, table in enumerate(file.risk_areas):
+        key = f"risk_areas[{index}]"
+        if table.circle is not None:
+            centre = checked_place("centre", table.circle.lat, table.circle.lon)
+            area = circle_area(centre.lat_deg, centre.lon_deg, table.circle.radius_km)
+        elif table.file is not None:
+            with _key(f"{key}.file"):
+                area = geojson_area(_locate(table.file, folder), notes)
+        else:
+            with _key(f"{key}.country"):
+                area = country_area(table.country or "")
+        with _key(f"{key}.name"):
+            name = area.name if table.name is None else checked_name(table.name)
+        yield replace(area, name=name, reach=table.reach)
+
+
+def _stations_and_flows(
+    file: schema.ScenarioFile, folder: Path, notes: list[str]
+) -> tuple[tuple[model.Place, ...], tuple[model.Flow, ...]]:
+    book = PlaceBook()
+
+    def place(entry: str | schema.PlaceTable, key: str) -> model.Place:
+        with _key(key):
+            if isinstance(entry, str):
+                return book.add(book.find(entry))
+            return book.add(checked_place(entry.name, entry.lat, entry.lon, entry.elevation_m))
+
+    stations: list[model.Place] = []
+    for index, station in enumerate(file.stations):
+        if isinstance(station, schema.FileTable):
+            with _key(f"stations[{index}].file"):
+                stations += map(book.add, read_stations(_locate(station.file, folder), notes))
+                _refuse_more_than(limits.MAX_STATIONS, len(stations), "stations", "Use fewer.")
+        else:
+            stations.append(place(station, f"stations[{index}]"))
+
+    # A flow may name a place that a later flow defines.
+    for index, flow in enumerate(file.flows):
+        for end, entry in flow:
+            if isinstance(entry, schema.PlaceTable):
+                place(entry, f"flows[{index}].{end}")
+    flows: list[model.Flow] = []
+    for index, flow in enumerate(file.flows):
+        if isinstance(flow, schema.FileTable):
+            with _key(f"flows[{index}].file"):
+                flows += read_flows(_locate(flow.file, folder), book, notes)
+                _refuse_more_than(limits.MAX_FLOWS, len(flows), "flows", "Use fewer.")
+        else:
+            ends = place(flow.src, f"flows[{index}].src"), place(flow.dst, f"flows[{index}].dst")
+            with _key(f"flows[{index}]"):
+                flows.append(checked_flow(*ends))
+    return tuple(dict.fromkeys(stations)), tuple(flows)
+
+
+def _satellite(number: int, satellite_count: int) -> int:
+    if number >= satellite_count:
+        raise InputError(f"there is no satellite {number}. Use 0 to {satellite_count - 1}.")
+    return number
+
+
+def _link(a: int, b: int, satellite_count: int) -> tuple[int, int]:
+    if a == b:
+        raise InputError(f"both ends are satellite {a}. Name two neighbours.")
+    return min(a, b), _satellite(max(a, b), satellite_count)
+
+
+def _links(table: schema.LinksTable, satellite_count: int) -> model.Links:
+    usual = model.LinkQuality(**dict(table.satellite))
+    overrides: dict[tuple[int, int], model.LinkOverride] = {}
+    for index, entry in enumerate(table.overrides):
+        with _key(f"links.overrides[{index}]"):
+            a, b = _link(entry.a, entry.b, satellite_count)
+            changes = entry.model_dump(exclude={"a", "b"}, exclude_none=True)
+            if not changes:
+                raise InputError("this changes nothing. Add bandwidth_mbps or loss_percent.")
+            if (a, b) in overrides:
+                raise InputError(f"the link {a}-{b} has an override already. Keep one of them.")
+            overrides[a, b] = model.LinkOverride(a, b, replace(usual, **changes))
+    return model.Links(usual, model.LinkQuality(**dict(table.ground)), tuple(overrides.values()))
+
+
+def _failures(
+    file: schema.ScenarioFile, satellite_count: int, notes: list[str]
+) -> Iterator[model.Failure]:
+    for index, entry in enumerate(file.failures):
+        with _key(f"failures[{index}]"):
+            if entry.satellite is not None:
+                outage = model.Outage(frozenset({_satellite(entry.satellite, satellite_count)}))
+            else:
+                a, b = entry.link or ()
+                outage = model.Outage(links=frozenset({_link(a, b, satellite_count)}))
+        if entry.at_s >= file.duration_s:
+            notes.append(f"failures[{index}] begins at {entry.at_s:g} s, after the scenario's end.")
+        yield model.Failure(outage, entry.at_s, entry.until_s)

@@ -1,0 +1,12 @@
+"""The largest inputs that are read. Each is well above real use, and is checked before the work."""
+
+MAX_FILE_BYTES = 64 * 2**20
+MAX_SCENARIO_BYTES = 4 * 2**20  # TOML is slow to parse; long lists belong in CSV files
+MAX_SATELLITES = 200_000
+MAX_FLOWS = 100_000
+MAX_STATIONS = 100_000
+MAX_STEPS = 10_000_000
+MAX_DURATION_S = 10 * 366 * 86_400
+MAX_RISK_AREAS = 1_000
+MAX_AREA_POINTS = 1_000_000
+MAX_NAME_LENGTH = 200

@@ -1,0 +1,103 @@
+"""Finds a scenario's file, and takes it through parsing, checking and building."""
+
+import os
+import re
+import tomllib
+from pathlib import Path
+from typing import Any
+
+from pydantic import ValidationError
+
+from starveri.errors import InputError
+from starveri.scenario.building import build_scenario
+from starveri.scenario.limits import MAX_SCENARIO_BYTES
+from starveri.scenario.mistakes import first_mistake
+from starveri.scenario.model import Scenario
+from starveri.scenario.names import closest, printable, quoted
+from starveri.scenario.schema import ScenarioFile
+from starveri.scenario.text import read_text
+from starveri.shipped import shipped_folder
+
+
+def load_scenario(
+    source: str | os.PathLike[str],
+    *,
+    planner: str | None = None,
+    threshold: str | None = None,
+    theta: int | None = None,
+) -> Scenario:
+    """Read a TOML file, a StarryNet configuration or a shipped topology, given by its name.
+
+    The keywords replace the file's values. Anything wrong raises `InputError`.
+    """
+    path = scenario_path(source)
+    notes: list[str] = []
+    text = read_text(path, notes=notes, max_bytes=MAX_SCENARIO_BYTES)
+    document = _parse_toml(text, path)
+    given = {"planner": planner, "threshold": threshold, "theta": theta}
+    changes = {key: value for key, value in given.items() if value is not None}
+    if isinstance(document.setdefault("verification", {}), dict):
+        document["verification"] |= changes
+    try:
+        return build_scenario(ScenarioFile.model_validate(document), path, notes)
+    except ValidationError as error:
+        key, mistake = first_mistake(error)
+        if (option := key.removeprefix("verification.")) in changes and option != key:
+            raise InputError(f"--{option}: {mistake}") from None
+        raise InputError(f"{path}: {key}: {mistake}") from None
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def shipped_topologies() -> dict[str, Path]:
+    return {path.stem: path for path in sorted(shipped_folder("topologies").glob("*.toml"))}
+
+
+def scenario_path(source: str | os.PathLike[str]) -> Path:
+    """A file of that name if there is one, else the shipped topology."""
+    path, shipped = Path(source), shipped_topologies()
+    if os.path.isfile(path) or len(path.parts) > 1:  # noqa: PTH113 (Path's raises on a long name)
+        return path
+    if path.name.lower() in shipped:
+        return shipped[path.name.lower()]
+    if os.path.lexists(path):
+        return path
+    near = closest(path.name, [*shipped, *(file.name for file in Path().glob("*.toml"))], 0.8)
+    hint = f"Did you mean {quoted(near)}? " if near else ""
+    raise InputError(
+        f"{printable(os.fspath(source))}: no such file or shipped topology. {hint}"
+        f"The shipped ones are {', '.join(shipped)}."
+    )
+
+
+def _parse_toml(text: str, path: Path) -> dict[str, Any]:
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        cause, _, position = str(error).rpartition(" (at ")
+        lines = text.rstrip().split("\n")
+        found = re.match(r"line (\d+)", position)
+        number = min(int(found[1]), len(lines)) if found else len(lines)
+        line = lines[number - 1].strip()
+        raise InputError(
+            f"{path}: line {number}: this is not valid TOML ({printable(cause)}): "
+            f"{printable(line[:80])}. {_toml_mend(line, cause)}"
+        ) from None
+    except (RecursionError, ValueError):
+        raise InputError(
+            f"{path}: the TOML is nested too deeply or has an endless number. Simplify it."
+        ) from None
+
+
+def _toml_mend(line: str, cause: str) -> str:
+    if re.search("[\u201c\u201d\u2018\u2019]", line):
+        return "Replace the curly quotes with straight ones."
+    if "\xa0" in line:
+        return "Replace the non-breaking spaces with plain ones."
+    if "\\" in line:
+        return "Write paths with / in place of \\."
+    if re.search(r"= *-?\d+,\d", line):
+        return "Write numbers with a decimal point and no commas."
+    if "twice" in cause or "overwrite" in cause:
+        return "Give each key and each [heading] once; entries of a list have a [[heading]]."
+    return "Write key = value, with text in quotes, and close every quote and bracket."

@@ -1,0 +1,292 @@
+"""The keys of a scenario file, with their types and ranges. The JSON schema is made from these."""
+
+from datetime import UTC, date, datetime
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Discriminator,
+    Field,
+    Tag,
+    field_validator,
+    model_validator,
+)
+
+from starveri.scenario import limits
+from starveri.scenario.model import Ground, Scenario, Verification
+
+
+def _any_case(value: object) -> object:
+    return value.strip().lower() if isinstance(value, str) else value
+
+
+def _form(value: object) -> str:
+    """Which of a union's forms a value has, so that only that form's mistakes are reported."""
+    if not isinstance(value, dict):
+        return "<text>"
+    return "<file>" if "file" in value else "<table>"
+
+
+def _text_or_table(value: object) -> str:
+    return "<table>" if isinstance(value, dict) else "<text>"
+
+
+def _file_or_table(value: object) -> str:
+    return (
+        "<file>" if isinstance(value, dict) and value.keys() & {"file", "catalogue"} else "<table>"
+    )
+
+
+AnyCase = BeforeValidator(_any_case)
+Latitude = Annotated[float, Field(ge=-90, le=90, description="Degrees north.")]
+Longitude = Annotated[float, Field(ge=-180, le=360, description="Degrees east.")]
+Altitude = Annotated[float, Field(ge=100, le=50_000)]
+Inclination = Annotated[float, Field(ge=0, le=180)]
+SatelliteId = Annotated[int, Field(ge=0)]
+Bandwidth = Annotated[float, Field(ge=0, le=10_000_000, description="0 is no limit.")]
+Loss = Annotated[float, Field(ge=0, le=100)]
+Seconds = Annotated[float, Field(ge=0, le=limits.MAX_DURATION_S)]
+FileName = Annotated[str, Field(min_length=1, description="Relative to the scenario file.")]
+LineOfSight = Annotated[bool, Field(description="False keeps links that pass through the Earth.")]
+
+
+class Table(BaseModel):
+    model_config = ConfigDict(extra="forbid", strict=True, allow_inf_nan=False, defer_build=True)
+
+    def require_one_of(self, *keys: str) -> Self:
+        given = [key for key in keys if getattr(self, key) is not None]
+        if not given:
+            raise ValueError(f"{' or '.join(keys)} is missing. Add one of them.")
+        if len(given) > 1:
+            raise ValueError(f"{' and '.join(given)} cannot be used together. Keep one of them.")
+        return self
+
+
+class WalkerTable(Table):
+    """Evenly spaced circular orbits. Give altitude_km or revolutions_per_day."""
+
+    planes: int = Field(ge=1, le=limits.MAX_SATELLITES)
+    satellites_per_plane: int = Field(ge=1, le=limits.MAX_SATELLITES)
+    altitude_km: Altitude | None = None
+    revolutions_per_day: Annotated[float, Field(ge=0.65, le=16.6)] | None = None
+    inclination_deg: Inclination
+    phasing: Annotated[int, Field(ge=0)] | Literal["alternating"] = Field(
+        default=1, description='Walker F, or "alternating": odd planes half a slot on.'
+    )
+    pattern: Annotated[Literal["delta", "star"], AnyCase] = "delta"
+    line_of_sight: LineOfSight = True
+
+    @field_validator("phasing", mode="before")
+    @classmethod
+    def _number_or_alternating(cls, value: object) -> object:
+        value = _any_case(value)
+        if value != "alternating" and not (type(value) is int and 0 <= value < 2**31):
+            raise ValueError('this is no phasing. Use a whole number from 0, or "alternating".')
+        return value
+
+    @model_validator(mode="after")
+    def _one_height(self) -> Self:
+        return self.require_one_of("altitude_km", "revolutions_per_day")
+
+
+class CatalogueTable(Table):
+    """Real orbits from a TLE, OMM JSON or OMM CSV file, selected by inclination and altitude."""
+
+    catalogue: FileName
+    inclination_deg: Inclination | None = None
+    altitude_km: Altitude | None = None
+    line_of_sight: LineOfSight = True
+
+
+class GroundTable(Table):
+    """Which satellites a place can use. Give min_elevation_deg or max_range_km."""
+
+    min_elevation_deg: float = Field(default=Ground.min_elevation_deg, ge=0, lt=90)
+    max_range_km: Annotated[float, Field(gt=0, le=100_000)] | None = None
+    access: Annotated[Literal["nearest", "best"], AnyCase] = Ground.access
+
+    @model_validator(mode="after")
+    def _one_rule(self) -> Self:
+        if "min_elevation_deg" in self.model_fields_set:
+            self.require_one_of("min_elevation_deg", "max_range_km")
+        return self
+
+
+class CircleTable(Table):
+    lat: Latitude
+    lon: Longitude
+    radius_km: float = Field(gt=0, le=20_000)
+
+
+class AreaTable(Table):
+    """An area to keep away from. Give country, file (GeoJSON) or circle."""
+
+    name: str | None = None
+    country: str | None = Field(default=None, description="English name or ISO code.")
+    file: FileName | None = None
+    circle: CircleTable | None = None
+    reach: Annotated[Literal["overhead", "visible"], AnyCase] = Field(
+        default="overhead", description="Satellites over the area, or all in view from it."
+    )
+
+    @model_validator(mode="after")
+    def _one_shape(self) -> Self:
+        return self.require_one_of("country", "file", "circle")
+
+
+class VerificationTable(Table):
+    """How relays are chosen and packets judged."""
+
+    planner: Annotated[Literal["optimal", "drsa"], AnyCase] = Verification.planner
+    threshold: Annotated[Literal["sound", "paper"], AnyCase] = Verification.threshold
+    theta: int = Field(
+        default=Verification.theta, ge=1, le=100, description="Least hops from path to risk."
+    )
+    max_relays: int = Field(default=Verification.max_relays, ge=0, le=8)
+    margin_ms: float = Field(
+        default=Verification.margin_ms, ge=0, le=1000, description="A segment's least slack."
+    )
+    probe_period_s: float = Field(default=Verification.probe_period_s, ge=0.01, le=86_400)
+    clock_error_ms: float = Field(
+        default=Verification.clock_error_ms,
+        ge=0,
+        le=1000,
+        description="The most that any node's clock is off, either way.",
+    )
+
+    @model_validator(mode="after")
+    def _margin_covers_clock_error(self) -> Self:
+        if self.threshold == "sound" and 4 * self.clock_error_ms >= self.margin_ms:
+            raise ValueError(
+                f"margin_ms ({self.margin_ms:g}) must be more than 4 times clock_error_ms "
+                f"({self.clock_error_ms:g}). A segment is timed by two clocks, so a detour can "
+                "look twice the error faster and an honest packet twice the error slower: no "
+                "sound limit would separate them. Raise margin_ms or lower clock_error_ms."
+            )
+        return self
+
+
+class PlaceTable(Table):
+    name: str
+    lat: Latitude
+    lon: Longitude
+    elevation_m: float = 0.0
+
+
+class FileTable(Table):
+    file: FileName
+
+
+PlaceEntry = Annotated[
+    Annotated[str, Tag("<text>")] | Annotated[PlaceTable, Tag("<table>")],
+    Discriminator(_text_or_table),
+]
+
+
+class FlowTable(Table):
+    """Each end is a station's or a city's name, "lat,lon", or { name, lat, lon }."""
+
+    src: PlaceEntry
+    dst: PlaceEntry
+
+
+class QualityTable(Table):
+    bandwidth_mbps: Bandwidth = 0.0
+    loss_percent: Loss = 0.0
+
+
+class OverrideTable(Table):
+    """The link between satellites a and b. What is left out stays as for other links."""
+
+    a: SatelliteId
+    b: SatelliteId
+    bandwidth_mbps: Bandwidth | None = None
+    loss_percent: Loss | None = None
+
+
+class LinksTable(Table):
+    satellite: QualityTable = Field(default_factory=QualityTable)
+    ground: QualityTable = Field(default_factory=QualityTable)
+    overrides: list[OverrideTable] = []
+
+
+class FailureTable(Table):
+    """A satellite or a link that is out of service from at_s, until until_s or the end."""
+
+    satellite: SatelliteId | None = None
+    link: Annotated[list[SatelliteId], Field(min_length=2, max_length=2)] | None = None
+    at_s: Seconds = 0.0
+    until_s: Seconds | None = None
+
+    @model_validator(mode="after")
+    def _one_thing_for_a_while(self) -> Self:
+        if self.until_s is not None and self.until_s <= self.at_s:
+            raise ValueError(
+                f"until_s ({self.until_s:g}) is not after at_s ({self.at_s:g}). "
+                "Both count from the scenario's start: raise until_s, or leave it out."
+            )
+        return self.require_one_of("satellite", "link")
+
+
+class NodesTable(Table):
+    image: str | None = Field(
+        default=None,
+        pattern=r"^[A-Za-z0-9][A-Za-z0-9._:/@-]*$",
+        description="Your own Docker image for the nodes.",
+    )
+
+
+ShellEntry = Annotated[
+    Annotated[WalkerTable, Tag("<table>")] | Annotated[CatalogueTable, Tag("<file>")],
+    Discriminator(_file_or_table),
+]
+FlowEntry = Annotated[
+    Annotated[FlowTable, Tag("<table>")] | Annotated[FileTable, Tag("<file>")],
+    Discriminator(_file_or_table),
+]
+StationEntry = Annotated[
+    Annotated[str, Tag("<text>")]
+    | Annotated[PlaceTable, Tag("<table>")]
+    | Annotated[FileTable, Tag("<file>")],
+    Discriminator(_form),
+]
+
+
+class ScenarioFile(Table):
+    """A StarVeri scenario."""
+
+    format: Literal[1] = Field(default=1, description="The version of this file format.")
+    name: str | None = Field(default=None, description="The file's name if left out.")
+    start: datetime | None = Field(default=None, description="The time at t = 0.")
+    duration_s: float = Field(default=Scenario.duration_s, gt=0, le=limits.MAX_DURATION_S)
+    step_s: float = Field(default=Scenario.step_s, ge=0.001, le=86_400)
+    shells: list[ShellEntry] = Field(min_length=1, max_length=1000)
+    ground: GroundTable = Field(default_factory=GroundTable)
+    risk_areas: list[AreaTable] = Field(default=[], max_length=limits.MAX_RISK_AREAS)
+    verification: VerificationTable = Field(default_factory=VerificationTable)
+    stations: list[StationEntry] = Field(default=[], max_length=limits.MAX_STATIONS)
+    flows: list[FlowEntry] = Field(default=[], max_length=limits.MAX_FLOWS)
+    links: LinksTable = Field(default_factory=LinksTable)
+    failures: list[FailureTable] = []
+    nodes: NodesTable = Field(default_factory=NodesTable)
+
+    @field_validator("start", mode="before")
+    @classmethod
+    def _in_utc(cls, value: object) -> datetime:
+        try:
+            start = datetime.fromisoformat(str(value).strip())
+        except ValueError:
+            start = None
+        if start is None or not isinstance(value, str | date) or not 1957 <= start.year <= 2200:
+            raise ValueError(
+                "this is no time between 1957 and 2200. Write it as 2024-01-01T00:00:00Z."
+            )
+        return start.astimezone(UTC) if start.tzinfo else start.replace(tzinfo=UTC)
+
+
+def json_schema() -> dict[str, Any]:
+    """The schema that editors use to complete and check scenario files."""
+    dialect = {"$schema": "https://json-schema.org/draft/2020-12/schema"}
+    return dialect | ScenarioFile.model_json_schema() | {"title": "StarVeri scenario"}
