@@ -5,6 +5,7 @@ import sys
 
 import typer
 
+from starveri.cli import snapshot_command
 from starveri.errors import InputError, StarVeriError
 
 app = typer.Typer(
@@ -14,6 +15,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
+app.command()(snapshot_command.snapshot)
 
 
 def main() -> None:
