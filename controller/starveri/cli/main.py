@@ -5,7 +5,7 @@ import sys
 
 import typer
 
-from starveri.cli import snapshot_command
+from starveri.cli import plan_command, snapshot_command
 from starveri.errors import InputError, StarVeriError
 
 app = typer.Typer(
@@ -16,6 +16,7 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 app.command()(snapshot_command.snapshot)
+app.command()(plan_command.plan)
 
 
 def main() -> None:

@@ -68,6 +68,14 @@ class Plan:
         in_space_ms = sum(segment.delay_ms for segment in self.segments)
         return self.src_link.delay_ms + in_space_ms + self.dst_link.delay_ms
 
+    @property
+    def inflation_percent(self) -> float | None:
+        """How much longer the way is than the shortest."""
+        delay_ms = self.delay_ms
+        if delay_ms is None or not self.shortest_delay_ms:
+            return None
+        return max(100 * (delay_ms / self.shortest_delay_ms - 1), 0.0)
+
     def reversed(self) -> Plan:
         """The plan of the replies."""
         return Plan(

@@ -1,0 +1,68 @@
+"""`starveri plan`: each flow's relays, path and thresholds at one instant."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+from starveri.cli.options import (
+    AtOption,
+    JsonOption,
+    PlannerOption,
+    ScenarioArgument,
+    ThetaOption,
+    ThresholdOption,
+    open_scenario,
+    print_json,
+)
+
+if TYPE_CHECKING:
+    from collections.abc import Iterator
+
+    from starveri.planning.plan import Plan
+
+
+def plan(
+    source: ScenarioArgument,
+    at: AtOption = 0.0,
+    as_json: JsonOption = False,
+    planner: PlannerOption = None,
+    threshold: ThresholdOption = None,
+    theta: ThetaOption = None,
+) -> None:
+    """Show each flow's relays, path and thresholds at one instant."""
+    from starveri.constellation.constellation import Constellation
+    from starveri.planning.plan_json import plans_as_json
+    from starveri.planning.planner import plan_flows
+
+    scenario = open_scenario(source, planner, threshold, theta)
+    snapshot = Constellation(scenario).snapshot(at)
+    plans = plan_flows(snapshot, scenario.flows, scenario)
+    if as_json:
+        print_json(plans_as_json(snapshot, plans))
+        return
+    rules = scenario.verification
+    print(
+        f"{scenario.name} at {at:g} s: {rules.planner} planner, {rules.threshold} threshold, "
+        f"theta = {rules.theta}, {len(snapshot.risk_satellites):,} satellites at risk"
+    )
+    if not plans:
+        print("The scenario has no flows. Add [[flows]], each with a src and a dst.")
+    for each in plans:
+        print("", *_describe(each), sep="\n")
+
+
+def _describe(plan: Plan) -> Iterator[str]:
+    ends = f"{plan.flow.src.name} -> {plan.flow.dst.name}"
+    if not plan.ok:
+        yield f"{ends}: no plan ({plan.status})"
+        yield f"  {plan.reason}"
+        return
+    relays = ", ".join(map(str, plan.relays)) or "none"
+    yield (
+        f"{ends}: {plan.delay_ms:.2f} ms one way, "
+        f"{plan.inflation_percent:.2f} % over the shortest; relays: {relays}"
+    )
+    for segment in plan.segments:
+        threshold_ms = segment.threshold_ms
+        threshold = "no limit" if threshold_ms is None else f"threshold {threshold_ms:6.2f} ms"
+        yield f"  {segment.delay_ms:6.2f} ms, {threshold}: {' '.join(map(str, segment.path))}"

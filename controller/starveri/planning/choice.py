@@ -1,0 +1,51 @@
+"""What a planner is asked, and what it may answer."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Protocol
+
+from starveri.scenario.model import Flow
+
+if TYPE_CHECKING:
+    from starveri.planning.step import Step
+
+# Why a flow has no plan. docs/planning.md gives each one's meaning and mend.
+NO_SATELLITE_IN_VIEW = "no-satellite-in-view"
+DIFFERENT_SHELLS = "different-shells"
+NO_ROUTE = "no-route"
+END_AT_RISK = "end-at-risk"
+END_INSIDE_NLRP = "end-inside-nlrp"
+NO_SAFE_ROUTE = "no-safe-route"
+TOO_CLOSE_TO_RISK = "too-close-to-risk"
+TOO_LITTLE_MARGIN = "too-little-margin"
+TOO_MANY_RELAYS = "too-many-relays"
+NEEDS_GRID = "needs-grid"
+INVALID_CHOICE = "invalid-choice"
+
+
+@dataclass(frozen=True)
+class Choice:
+    """The satellites that stamp a flow's packets. Shortest paths join them."""
+
+    src_satellite: int
+    relays: tuple[int, ...]
+    dst_satellite: int
+
+    @property
+    def stops(self) -> tuple[int, ...]:
+        return (self.src_satellite, *self.relays, self.dst_satellite)
+
+
+@dataclass(frozen=True)
+class Refusal:
+    status: str  # a short kebab-case name
+    reason: str  # a sentence for the user
+
+
+class Planner(Protocol):
+    def choose(self, step: Step, flow: Flow) -> Choice | Refusal:
+        """Called only when some satellite is at risk and some path joins the flow's ends.
+
+        The caller checks the choice against the scenario's rules and sets the thresholds.
+        """

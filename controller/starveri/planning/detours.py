@@ -1,0 +1,108 @@
+"""The cheapest ways for an attacker to lead a plan's packets through a risk satellite."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from starveri.constellation.snapshot import Snapshot
+from starveri.planning.graph import grow_forest, grow_trees
+from starveri.planning.plan import Plan, Segment
+from starveri.planning.risk import Risk, risk_of
+
+
+@dataclass(frozen=True)
+class Detour:
+    """A walk over working links that replaces one segment's path.
+
+    It meets the segment's last satellite only at its end, because that satellite takes a packet
+    when it first arrives. With `segment == len(plan.segments)` it replaces the way down instead,
+    and leads from the last satellite back to it.
+    """
+
+    segment: int
+    path: tuple[int, ...]
+    risk_satellite: int
+    extra_ms: float
+
+
+def cheapest_detour(snapshot: Snapshot, plan: Plan, segment: int | None = None) -> Detour | None:
+    """The detour that adds the least delay, wherever it leaves and rejoins the path."""
+    return _cheapest(risk_of(snapshot), plan, segment, _rejoining_anywhere)
+
+
+def cheapest_return_detour(
+    snapshot: Snapshot, plan: Plan, segment: int | None = None
+) -> Detour | None:
+    """The paper's detour: out from a satellite on the path to a risk satellite, and back to it."""
+    return _cheapest(risk_of(snapshot), plan, segment, _returning)
+
+
+def _cheapest(
+    risk: Risk,
+    plan: Plan,
+    only_segment: int | None,
+    find: Callable[[Risk, int, Segment], Detour | None],
+) -> Detour | None:
+    if not plan.ok or len(risk.gates) == 0:
+        return None
+    way_down = len(plan.segments)
+    if only_segment is not None and not 0 <= only_segment <= way_down:
+        raise ValueError(f"segment {only_segment} is not between 0 and {way_down}")
+    found = []
+    for index in range(way_down + 1) if only_segment is None else [only_segment]:
+        if index == way_down:
+            found.append(_on_the_way_down(risk, index, plan.segments[-1].path[-1]))
+        elif len(plan.segments[index].path) > 1:
+            found.append(find(risk, index, plan.segments[index]))
+    # The first of equals wins, so the way down has to be strictly cheaper.
+    return min(filter(None, found), key=lambda detour: detour.extra_ms, default=None)
+
+
+def _rejoining_anywhere(risk: Risk, index: int, segment: Segment) -> Detour | None:
+    first, last = segment.path[0], segment.path[-1]
+    distances = risk.over_up_links
+    via_ms = distances.by_gate_ms[:, first] + distances.by_gate_ms[:, last]
+    gate = int(via_ms.argmin())
+    way_in = distances.trees[gate].path_to_root(first)
+    if last in way_in:
+        (tree,) = grow_trees(_links_without(risk, last), [first])
+        via_ms = tree.delay_ms[risk.gates] + distances.by_gate_ms[:, last]
+        gate = int(via_ms.argmin())
+        way_in = tree.path_to_root(risk.gates.item(gate))[::-1]
+    if via_ms[gate] == math.inf:
+        return None
+    way_out = distances.trees[gate].path_to_root(last)[::-1]
+    return Detour(index, (*way_in, *way_out[1:]), way_in[-1], via_ms.item(gate) - segment.delay_ms)
+
+
+def _returning(risk: Risk, index: int, segment: Segment) -> Detour | None:
+    *turns, last = segment.path
+    distances = risk.over_up_links
+    at = int(distances.nearest_ms[turns].argmin())
+    tree = distances.trees[int(distances.by_gate_ms[:, turns[at]].argmin())]
+    if last in tree.path_to_root(turns[at]):
+        tree = grow_forest(_links_without(risk, last), risk.gates)
+        at = int(tree.delay_ms[turns].argmin())
+    if tree.delay_ms[turns[at]] == math.inf:
+        return None
+    way_in = tree.path_to_root(turns[at])
+    path = (*turns[:at], *way_in, *way_in[-2::-1], *segment.path[at + 1 :])
+    return Detour(index, path, way_in[-1], 2 * tree.delay_ms.item(turns[at]))
+
+
+def _on_the_way_down(risk: Risk, index: int, last: int) -> Detour | None:
+    distances = risk.over_up_links
+    tree = distances.trees[int(distances.by_gate_ms[:, last].argmin())]
+    if tree.delay_ms[last] == math.inf:
+        return None
+    way_in = tree.path_to_root(last)
+    return Detour(index, (*way_in, *way_in[-2::-1]), way_in[-1], 2 * tree.delay_ms.item(last))
+
+
+def _links_without(risk: Risk, satellite: int) -> csr_array:
+    return risk.arcs.matrix(np.where(risk.arcs.head == satellite, np.inf, risk.up_delay_ms))

@@ -1,0 +1,88 @@
+"""The satellites' links as a sparse matrix, and searches in it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import dijkstra
+
+from starveri.constellation.snapshot import Layout
+
+Floats = NDArray[np.float64]
+Ids = NDArray[np.intp]
+Mask = NDArray[np.bool_]
+
+# Delays are whole multiples of this picosecond, so their sums are exact: a path has one delay
+# whichever end adds it up, and equal plans compare equal.
+TICK_MS = 2.0**-30
+
+
+def whole_ticks(delay_ms: Floats) -> Floats:
+    return np.rint(delay_ms / TICK_MS) * TICK_MS
+
+
+@dataclass(frozen=True, eq=False)
+class Arcs:
+    """Every link once in each direction, sorted by the satellite that it leaves."""
+
+    tail: Ids
+    head: Ids
+    link: Ids
+    starts: NDArray[np.int32]  # satellite `s` has the arcs `starts[s]:starts[s + 1]`
+
+    @property
+    def satellite_count(self) -> int:
+        return len(self.starts) - 1
+
+    def delays_ms(self, link_delay_ms: Floats, usable_links: Mask) -> Floats:
+        """Each arc's delay; infinite where its link may not be used."""
+        ticked_ms = np.maximum(whole_ticks(link_delay_ms), TICK_MS)
+        return np.where(usable_links, ticked_ms, np.inf)[self.link]
+
+    def matrix(self, arc_delay_ms: Floats) -> csr_array:
+        shape = (self.satellite_count, self.satellite_count)
+        return csr_array((arc_delay_ms, self.head.astype(np.int32), self.starts), shape=shape)
+
+
+@lru_cache(maxsize=4)
+def arcs_of(layout: Layout) -> Arcs:
+    low, high = layout.link_ends.T
+    tail, head = np.concatenate([low, high]), np.concatenate([high, low])
+    order = np.lexsort((head, tail))
+    starts = np.searchsorted(tail[order], np.arange(len(layout.plane) + 1))
+    link = np.tile(np.arange(len(low)), 2)
+    return Arcs(tail[order], head[order], link[order], starts.astype(np.int32))
+
+
+@dataclass(slots=True, eq=False)
+class Tree:
+    """The shortest paths between one root and every satellite."""
+
+    delay_ms: Floats
+    parent: NDArray[np.int32]  # negative at the root and where the root is out of reach
+
+    def path_to_root(self, satellite: int) -> list[int]:
+        parent = self.parent.data  # a memoryview yields plain ints, several times faster
+        path = []
+        while satellite >= 0:
+            path.append(satellite)
+            satellite = parent[satellite]
+        return path
+
+
+def grow_trees(matrix: csr_array, roots: Sequence[int] | Ids) -> list[Tree]:
+    if len(roots) == 0:
+        return []
+    delay_ms, parent = dijkstra(matrix, indices=roots, return_predecessors=True)
+    return list(map(Tree, delay_ms, parent))
+
+
+def grow_forest(matrix: csr_array, roots: Sequence[int] | Ids) -> Tree:
+    """The shortest path from every satellite to whichever root is nearest to it."""
+    delay_ms, parent, _ = dijkstra(matrix, indices=roots, return_predecessors=True, min_only=True)
+    return Tree(delay_ms, parent)

@@ -1,0 +1,39 @@
+"""Plans as JSON values."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+from starveri.constellation.snapshot import Snapshot
+from starveri.planning.plan import Plan
+
+
+def plan_as_json(plan: Plan) -> dict[str, Any]:
+    return {
+        "src": plan.flow.src.name,
+        "dst": plan.flow.dst.name,
+        "status": plan.status,
+        "reason": plan.reason,
+        "path": list(plan.path),
+        "relays": list(plan.relays),
+        "delay_ms": plan.delay_ms,
+        "shortest_delay_ms": plan.shortest_delay_ms,
+        "segments": [
+            {"path": list(s.path), "delay_ms": s.delay_ms, "threshold_ms": s.threshold_ms}
+            for s in plan.segments
+        ],
+        **{
+            key: link and {"delay_ms": link.delay_ms, "threshold_ms": link.threshold_ms}
+            for key, link in (("src_link", plan.src_link), ("dst_link", plan.dst_link))
+        },
+    }
+
+
+def plans_as_json(snapshot: Snapshot, plans: Sequence[Plan]) -> dict[str, Any]:
+    """What `starveri plan --json` prints."""
+    return {
+        "time_s": snapshot.time_s,
+        "risk_satellites": list(snapshot.risk_satellites),
+        "plans": [plan_as_json(plan) for plan in plans],
+    }

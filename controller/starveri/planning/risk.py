@@ -1,0 +1,99 @@
+"""How far every satellite is from the risk satellites. Worked out once for each snapshot."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from operator import add
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from starveri.constellation.snapshot import Snapshot
+from starveri.planning.graph import Arcs, Floats, Ids, Mask, Tree, arcs_of, grow_trees
+
+
+class RiskDistances:
+    """The delays between each gate and every satellite, over one set of links."""
+
+    def __init__(self, arcs: Arcs, arc_delay_ms: Floats, gates: Ids) -> None:
+        self.trees: list[Tree] = grow_trees(arcs.matrix(arc_delay_ms), gates)
+        out_of_reach = [np.full(arcs.satellite_count, np.inf)]
+        self.by_gate_ms: Floats = np.array([tree.delay_ms for tree in self.trees] or out_of_reach)
+        self.nearest_ms: Floats = self.by_gate_ms.min(axis=0)
+        self._columns: dict[int, list[float]] = {}
+
+    def via_ms(self, a: int, b: int) -> float:
+        """The least delay from `a` to `b` through a risk satellite."""
+        least_ms: float = min(map(add, self._column(a), self._column(b)))
+        return least_ms
+
+    def via_to_all_ms(self, a: int) -> Floats:
+        via_ms: Floats = (self.by_gate_ms + self.by_gate_ms[:, a, None]).min(axis=0)
+        return via_ms
+
+    def via_pairs_ms(self, a: Ids, b: Ids) -> Floats:
+        via_ms: Floats = (self.by_gate_ms.take(a, 1) + self.by_gate_ms.take(b, 1)).min(axis=0)
+        return via_ms
+
+    def _column(self, satellite: int) -> list[float]:
+        if satellite not in self._columns:
+            self._columns[satellite] = self.by_gate_ms[:, satellite].tolist()
+        return self._columns[satellite]
+
+
+class Risk:
+    """A snapshot's risk satellites.
+
+    A way in from outside first touches a gate: a risk satellite with a link to a safe one. So
+    only gates need a search, and a large area costs as much as its rim.
+    """
+
+    def __init__(self, snapshot: Snapshot) -> None:
+        self.arcs = arcs = arcs_of(snapshot.layout)
+        self.satellites = snapshot.risk_satellites
+        self.at_risk: Mask = np.zeros(arcs.satellite_count, dtype=bool)
+        self.at_risk[list(self.satellites)] = True
+        self._arc_possible = snapshot.link_possible[arcs.link]
+        leads_out = self._arc_possible & self.at_risk[arcs.tail] & ~self.at_risk[arcs.head]
+        self.gates: Ids = np.unique(arcs.tail[leads_out])
+        self.up_delay_ms = arcs.delays_ms(snapshot.link_delay_ms, snapshot.link_up)
+        self._possible_delay_ms = arcs.delays_ms(snapshot.link_delay_ms, snapshot.link_possible)
+        self._least_delay_ms = arcs.delays_ms(snapshot.link_least_delay_ms, snapshot.link_possible)
+
+    @cached_property
+    def at_least_delays(self) -> RiskDistances:
+        """What sound limits allow for: every possible link at its shortest within the horizon."""
+        return RiskDistances(self.arcs, self._least_delay_ms, self.gates)
+
+    @cached_property
+    def over_possible_links(self) -> RiskDistances:
+        """What slack is measured by: every possible link as long as it is now."""
+        return RiskDistances(self.arcs, self._possible_delay_ms, self.gates)
+
+    @cached_property
+    def over_up_links(self) -> RiskDistances:
+        """What an attacker can use at this instant."""
+        if np.array_equal(self.up_delay_ms, self._possible_delay_ms):
+            return self.over_possible_links
+        return RiskDistances(self.arcs, self.up_delay_ms, self.gates)
+
+    def closer_than(self, hops: int) -> Mask:
+        """The risk satellites, and those that are fewer than `hops` links from one."""
+        near = self.at_risk.copy()
+        for _ in range(hops - 1):
+            reached = self.arcs.head[self._arc_possible & near[self.arcs.tail]]
+            if near[reached].all():
+                break
+            near[reached] = True
+        return near
+
+
+_BY_SNAPSHOT: WeakKeyDictionary[Snapshot, Risk] = WeakKeyDictionary()
+
+
+def risk_of(snapshot: Snapshot) -> Risk:
+    """Shared by everything that looks at this snapshot, and freed with it."""
+    risk = _BY_SNAPSHOT.get(snapshot)
+    if risk is None:
+        risk = _BY_SNAPSHOT[snapshot] = Risk(snapshot)
+    return risk
