@@ -5,7 +5,7 @@ import sys
 
 import typer
 
-from starveri.cli import plan_command, snapshot_command
+from starveri.cli import plan_command, scenario_commands, snapshot_command
 from starveri.errors import InputError, StarVeriError
 
 app = typer.Typer(
@@ -15,6 +15,9 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
+app.command()(scenario_commands.check)
+app.command("import")(scenario_commands.import_)
+app.command()(scenario_commands.schema)
 app.command()(snapshot_command.snapshot)
 app.command()(plan_command.plan)
 

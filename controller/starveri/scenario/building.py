@@ -1,4 +1,4 @@
-"""Builds a `Scenario` from a file's checked keys: reads what they name, and checks them together."""
+"""Builds a `Scenario` from a file's checked keys: reads what they name, and cross-checks them."""
 
 import math
 from collections.abc import Iterator
@@ -7,13 +7,18 @@ from dataclasses import replace
 from datetime import datetime
 from pathlib import Path
 from statistics import median_low
+from typing import cast
 
 from starveri.errors import InputError
 from starveri.scenario import limits, model, schema
 from starveri.scenario.areas import circle_area, country_area, geojson_area
 from starveri.scenario.flows import checked_flow, read_flows
+from starveri.scenario.names import printable
+from starveri.scenario.neighbours import neighbours
 from starveri.scenario.places import PlaceBook, checked_name, checked_place
 from starveri.scenario.stations import read_stations
+
+Shells = tuple[model.Shell, ...]
 
 
 def build_scenario(file: schema.ScenarioFile, path: Path, notes: list[str]) -> model.Scenario:
@@ -24,7 +29,6 @@ def build_scenario(file: schema.ScenarioFile, path: Path, notes: list[str]) -> m
     with _key("name"):
         name = checked_name(path.stem if file.name is None else file.name)
     shells = _shells(file, path.parent, notes)
-    satellite_count = sum(shell.size for shell in shells)
     stations, flows = _stations_and_flows(file, path.parent, notes)
     return model.Scenario(
         name=name,
@@ -37,10 +41,10 @@ def build_scenario(file: schema.ScenarioFile, path: Path, notes: list[str]) -> m
         verification=model.Verification(**dict(file.verification)),
         flows=flows,
         stations=stations,
-        links=_links(file.links, satellite_count),
-        failures=tuple(_failures(file, satellite_count, notes)),
+        links=_links(file.links, shells),
+        failures=tuple(_failures(file, shells, notes)),
         node_image=file.nodes.image,
-        notes=tuple(dict.fromkeys(notes)),
+        notes=tuple(dict.fromkeys(map(printable, notes))),
     )
 
 
@@ -63,7 +67,7 @@ def _locate(name: str, folder: Path) -> Path:
     return Path.home().joinpath(*path.parts[1:]) if path.parts[:1] == ("~",) else folder / path
 
 
-def _shells(file: schema.ScenarioFile, folder: Path, notes: list[str]) -> tuple[model.Shell, ...]:
+def _shells(file: schema.ScenarioFile, folder: Path, notes: list[str]) -> Shells:
     shells: list[model.Shell] = []
     for index, table in enumerate(file.shells):
         with _key(f"shells[{index}]"):
@@ -92,7 +96,7 @@ def _catalogue_shell(
     return shell
 
 
-def _median_epoch(shells: tuple[model.Shell, ...]) -> datetime | None:
+def _median_epoch(shells: Shells) -> datetime | None:
     epochs = [
         orbit.epoch
         for shell in shells
@@ -160,24 +164,28 @@ def _stations_and_flows(
     return tuple(dict.fromkeys(stations)), tuple(flows)
 
 
-def _satellite(number: int, satellite_count: int) -> int:
-    if number >= satellite_count:
-        raise InputError(f"there is no satellite {number}. Use 0 to {satellite_count - 1}.")
+def _satellite(number: int, shells: Shells) -> int:
+    if number >= (count := sum(shell.size for shell in shells)):
+        raise InputError(f"there is no satellite {number}. Use 0 to {count - 1}.")
     return number
 
 
-def _link(a: int, b: int, satellite_count: int) -> tuple[int, int]:
-    if a == b:
-        raise InputError(f"both ends are satellite {a}. Name two neighbours.")
-    return min(a, b), _satellite(max(a, b), satellite_count)
+def _link(a: int, b: int, shells: Shells) -> tuple[int, int]:
+    linked = neighbours(shells, _satellite(a, shells))
+    if _satellite(b, shells) not in linked:
+        raise InputError(
+            f"no link joins satellites {a} and {b}. "
+            f"The neighbours of {a} are: {', '.join(map(str, linked)) or 'none'}."
+        )
+    return min(a, b), max(a, b)
 
 
-def _links(table: schema.LinksTable, satellite_count: int) -> model.Links:
+def _links(table: schema.LinksTable, shells: Shells) -> model.Links:
     usual = model.LinkQuality(**dict(table.satellite))
     overrides: dict[tuple[int, int], model.LinkOverride] = {}
     for index, entry in enumerate(table.overrides):
         with _key(f"links.overrides[{index}]"):
-            a, b = _link(entry.a, entry.b, satellite_count)
+            a, b = _link(entry.a, entry.b, shells)
             changes = entry.model_dump(exclude={"a", "b"}, exclude_none=True)
             if not changes:
                 raise InputError("this changes nothing. Add bandwidth_mbps or loss_percent.")
@@ -188,15 +196,15 @@ def _links(table: schema.LinksTable, satellite_count: int) -> model.Links:
 
 
 def _failures(
-    file: schema.ScenarioFile, satellite_count: int, notes: list[str]
+    file: schema.ScenarioFile, shells: Shells, notes: list[str]
 ) -> Iterator[model.Failure]:
     for index, entry in enumerate(file.failures):
         with _key(f"failures[{index}]"):
             if entry.satellite is not None:
-                outage = model.Outage(frozenset({_satellite(entry.satellite, satellite_count)}))
+                outage = model.Outage(frozenset({_satellite(entry.satellite, shells)}))
             else:
-                a, b = entry.link or ()
-                outage = model.Outage(links=frozenset({_link(a, b, satellite_count)}))
+                a, b = cast(list[int], entry.link)
+                outage = model.Outage(links=frozenset({_link(a, b, shells)}))
         if entry.at_s >= file.duration_s:
             notes.append(f"failures[{index}] begins at {entry.at_s:g} s, after the scenario's end.")
         yield model.Failure(outage, entry.at_s, entry.until_s)

@@ -30,7 +30,7 @@ def read_flows(
     )
     if table is None:
         raise InputError(
-            f"{path}: no line names the columns src and dst. Add the header src,dst above the pairs."
+            f"{path}: no line names the columns src and dst. Add the header src,dst at the top."
         )
     rows = list(islice(table, MAX_FLOWS + 1))
     if not rows:

@@ -15,7 +15,8 @@ from starveri.scenario.mistakes import first_mistake
 from starveri.scenario.model import Scenario
 from starveri.scenario.names import closest, printable, quoted
 from starveri.scenario.schema import ScenarioFile
-from starveri.scenario.text import read_text
+from starveri.scenario.starrynet import translate
+from starveri.scenario.text import parse_json, read_text
 from starveri.shipped import shipped_folder
 
 
@@ -33,20 +34,35 @@ def load_scenario(
     path = scenario_path(source)
     notes: list[str] = []
     text = read_text(path, notes=notes, max_bytes=MAX_SCENARIO_BYTES)
-    document = _parse_toml(text, path)
-    given = {"planner": planner, "threshold": threshold, "theta": theta}
-    changes = {key: value for key, value in given.items() if value is not None}
-    if isinstance(document.setdefault("verification", {}), dict):
-        document["verification"] |= changes
+    origins: dict[str, str] = {}
+    if is_json(text, path):
+        translation = translate(parse_json(text, path), path)
+        document, origins = translation.document, translation.origins
+        notes += translation.notes
+    else:
+        document = _parse_toml(text, path)
+    for key, value in {"planner": planner, "threshold": threshold, "theta": theta}.items():
+        if value is not None and isinstance(document.setdefault("verification", {}), dict):
+            document["verification"][key] = value
+            origins[f"verification.{key}"] = f"--{key}"
+    return checked_scenario(document, path, notes, origins)
+
+
+def checked_scenario(
+    document: dict[str, Any], path: Path, notes: list[str], origins: dict[str, str]
+) -> Scenario:
+    """Check and build parsed keys. `origins` has what the user called a key, where that differs."""
     try:
         return build_scenario(ScenarioFile.model_validate(document), path, notes)
     except ValidationError as error:
         key, mistake = first_mistake(error)
-        if (option := key.removeprefix("verification.")) in changes and option != key:
-            raise InputError(f"--{option}: {mistake}") from None
-        raise InputError(f"{path}: {key}: {mistake}") from None
     except InputError as error:
-        raise InputError(f"{path}: {error}") from None
+        key, _, mistake = str(error).partition(": ")
+    raise InputError(printable(f"{path}: {origins.get(key, key)}: {mistake}"))
+
+
+def is_json(text: str, path: Path) -> bool:
+    return path.suffix.lower() == ".json" or text.lstrip().startswith("{")
 
 
 def shipped_topologies() -> dict[str, Path]:

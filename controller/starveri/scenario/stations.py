@@ -81,10 +81,11 @@ def degrees(row: Row, column: str, hemispheres: str) -> float:
         side = match["before"] + match["after"]
         signed = match["degrees"][0] in "-\u2212"
         one_sign = not side or (side in tuple(hemispheres) and not signed)
-        if whole is not None and minutes is not None and seconds is not None:
-            if one_sign and minutes < 60 and seconds < 60:
-                size = abs(whole) + minutes / 60 + seconds / 3600
-                return -size if signed or side == hemispheres[1] else size
+        if whole is None or minutes is None or seconds is None:
+            return row.number(column)
+        if one_sign and minutes < 60 and seconds < 60:
+            size = abs(whole) + minutes / 60 + seconds / 3600
+            return -size if signed or side == hemispheres[1] else size
     return row.number(column)
 
 
@@ -146,9 +147,10 @@ def _json_rows(document: Any, path: Path) -> Iterator[Row]:
         entry = _JsonEntry(path, 0, {}, quoted(key) if isinstance(key, str) else str(key))
         cells: dict[str, str] = {}
         for field, value in fields.items() if isinstance(fields, dict) else ():
-            if (name := names.get(fold(field))) and not isinstance(value, dict | list | None):
-                if cells.setdefault(name, tidy(str(value))) != tidy(str(value)):
-                    raise entry.error(f"two fields give its {name}. Remove one.")
+            if not (name := names.get(fold(field))) or isinstance(value, dict | list | None):
+                continue
+            if cells.setdefault(name, tidy(str(value))) != tidy(str(value)):
+                raise entry.error(f"two fields give its {name}. Remove one.")
         if not cells.keys() >= {"lat", "lon"}:
             raise entry.error('it has no lat and lon. Write {"name": "A", "lat": 1, "lon": 2}.')
         yield replace(entry, cells=({"id": tidy(key)} if isinstance(key, str) else {}) | cells)

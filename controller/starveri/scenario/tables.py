@@ -56,19 +56,22 @@ def parse_table(
     Headings match in any case and order, without punctuation. Other columns are ignored.
     """
     names = {fold(heading): name for name, others in columns.items() for heading in (name, *others)}
+
+    def column_of(heading: str) -> str | None:
+        return names.get(fold(heading))
+
     for delimiter in _DELIMITERS:
         records = _records(text, path, delimiter)
         try:
-            for line, cells in islice(records, _HEADER_SEARCH_ROWS):
-                header = [names.get(fold(cell)) for cell in cells]
-                if all(name in header for name in required):
-                    break
-            else:
-                continue
+            start = islice(records, _HEADER_SEARCH_ROWS)
+            found = next((r for r in start if {*map(column_of, r[1])} >= {*required}), None)
         except InputError:
             continue  # quotes that make no sense with this delimiter may with the next
-        _refuse_repeated_columns(header, cells, Row(path, line, {}))
-        return _rows(records, path, header, cells)
+        if found:
+            line, headings = found
+            header = list(map(column_of, headings))
+            _refuse_repeated_columns(header, headings, Row(path, line, {}))
+            return _rows(records, path, header, headings)
     return None
 
 

@@ -29,6 +29,7 @@ _SIGN = (
     "[\x80-\x9f\xa1-\xa9\xab\xac\xae\xaf\xb1\xb3\xb6\xb8\xb9\xbb-\xbf\u201a\u0192„†‡\u02c6‰\u2039]"
 )
 _NOT_WESTERN = re.compile(f"[\x80-\x9f]|[^\x00-\x7f\xa0]{{4}}|[A-Za-z]{_SIGN}+[a-z]")
+_LOGIN = re.compile("password|username", re.IGNORECASE)  # such a line is never shown
 
 
 def read_text(
@@ -153,5 +154,8 @@ def _decode_windows_1252(data: bytes, path: Path, notes: list[str]) -> str:
 
 def _show(text: str, index: int) -> str:
     line = text.count("\n", 0, index) + 1
-    start = max(text.rfind("\n", 0, index) + 1, index - 15)
+    line_start = text.rfind("\n", 0, index) + 1
+    if _LOGIN.search(text, line_start, index + 15):
+        return f"line {line}"
+    start = max(line_start, index - 15)
     return f"line {line}: {quoted(text[start : index + 15].splitlines()[0])}"

@@ -1,0 +1,169 @@
+"""What a scenario was understood to say, as JSON values and as text."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import asdict
+from typing import Any
+
+from starveri.scenario.model import (
+    Circle,
+    Failure,
+    LinkQuality,
+    Place,
+    RiskArea,
+    Scenario,
+    Shell,
+    WalkerShell,
+)
+
+_LISTED = 12  # entries of a list in the text; the JSON has them all
+
+
+def summary_json(scenario: Scenario) -> dict[str, Any]:
+    return {
+        "name": scenario.name,
+        "start": scenario.start.isoformat().replace("+00:00", "Z"),
+        "duration_s": scenario.duration_s,
+        "step_s": scenario.step_s,
+        "satellites": scenario.satellite_count,
+        "shells": [_shell_json(shell) for shell in scenario.shells],
+        "ground": asdict(scenario.ground),
+        "risk_areas": [_area_json(area) for area in scenario.risk_areas],
+        "verification": asdict(scenario.verification),
+        "places": [vars(place) for place in scenario.places],
+        "flows": [{"src": flow.src.name, "dst": flow.dst.name} for flow in scenario.flows],
+        "links": asdict(scenario.links),
+        "failures": [
+            {
+                "satellites": sorted(failure.outage.satellites),
+                "links": sorted(failure.outage.links),
+                "at_s": failure.at_s,
+                "until_s": failure.until_s,
+            }
+            for failure in scenario.failures
+        ],
+        "node_image": scenario.node_image,
+        "notes": scenario.notes,
+    }
+
+
+def summary_text(scenario: Scenario) -> str:
+    ground, links, rules = scenario.ground, scenario.links, scenario.verification
+    reach = (
+        f"{ground.min_elevation_deg:g} deg or more above the horizon"
+        if ground.max_range_km is None
+        else f"within {ground.max_range_km:g} km"
+    )
+    sections = {
+        "Time": [
+            f"{scenario.duration_s:,.10g} s from {scenario.start:%Y-%m-%d %H:%M:%S} UTC, "
+            f"in steps of {scenario.step_s:g} s"
+        ],
+        "Shells": list(_shell_lines(scenario.shells)),
+        "Ground": [f"the {ground.access} satellite {reach}"],
+        "Risk areas": [_area_line(area) for area in scenario.risk_areas] or ["none"],
+        "Verification": [
+            f"{rules.planner} planner, {rules.threshold} threshold, theta {rules.theta}, "
+            f"at most {_count(rules.max_relays, 'relay')}",
+            f"margin {rules.margin_ms:g} ms, clock error {rules.clock_error_ms:g} ms, "
+            f"probes every {rules.probe_period_s:g} s",
+        ],
+        "Links": [
+            f"satellite: {_quality(links.satellite)}",
+            f"ground: {_quality(links.ground)}",
+            *(f"{link.a}-{link.b}: {_quality(link.quality)}" for link in links.overrides),
+        ],
+        "Failures": [_failure_line(failure) for failure in scenario.failures],
+        "Node image": [scenario.node_image] if scenario.node_image else [],
+        "Places": [_place_line(place) for place in scenario.places],
+        "Flows": [f"{flow.src.name} -> {flow.dst.name}" for flow in scenario.flows] or ["none"],
+    }
+    lines = [
+        f"{scenario.name} is valid: {_count(scenario.satellite_count, 'satellite')}, "
+        f"{_count(len(scenario.risk_areas), 'risk area')}, {_count(len(scenario.flows), 'flow')}, "
+        f"{_count(len(scenario.places), 'place')}."
+    ]
+    for heading, entries in sections.items():
+        if len(entries) > _LISTED + 1:
+            entries[_LISTED:] = [f"and {len(entries) - _LISTED:,} more (--json lists all)"]
+        lines += (f"{'' if i else heading:<14}{entry}" for i, entry in enumerate(entries))
+    return "\n".join(lines)
+
+
+def _count(number: int, thing: str) -> str:
+    return f"{number:,} {thing}{'' if number == 1 else 's'}"
+
+
+def _shell_json(shell: Shell) -> dict[str, Any]:
+    if isinstance(shell, WalkerShell):
+        return {"kind": "walker", "satellites": shell.size, **asdict(shell)}
+    return {
+        "kind": "catalogue",
+        "satellites": shell.size,
+        "planes": len(shell.orbits_by_plane),
+        "satellites_by_plane": [len(plane) for plane in shell.orbits_by_plane],
+        "inclination_deg": round(
+            math.fsum(o.inclination_deg for plane in shell.orbits_by_plane for o in plane)
+            / shell.size,
+            2,
+        ),
+        "links": len(shell.links),
+        "line_of_sight": shell.line_of_sight,
+    }
+
+
+def _shell_lines(shells: tuple[Shell, ...]) -> Iterator[str]:
+    first_id = 0
+    for shell in shells:
+        if isinstance(shell, WalkerShell):
+            height = (
+                f"{shell.revolutions_per_day:g} revolutions a day"
+                if shell.altitude_km is None
+                else f"{shell.altitude_km:g} km"
+            )
+            line = (
+                f"{shell.planes} x {shell.satellites_per_plane} at {height}, "
+                f"{shell.inclination_deg:g} deg, {shell.pattern}, phasing {shell.phasing}"
+            )
+        else:
+            line = "{satellites:,} real orbits in {planes} planes, {inclination_deg:g} deg"
+            line = line.format_map(_shell_json(shell))
+        through = "" if shell.line_of_sight else ", links may pass through the Earth"
+        yield f"{line}{through} (ids {first_id} to {first_id + shell.size - 1})"
+        first_id += shell.size
+
+
+def _area_json(area: RiskArea) -> dict[str, Any]:
+    common = {"name": area.name, "reach": area.reach}
+    if isinstance(area.shape, Circle):
+        return common | {"circle": asdict(area.shape)}
+    return common | {
+        "parts": len(getattr(area.shape, "geoms", [area.shape])),
+        "bounds_deg": dict(zip(("west", "south", "east", "north"), area.shape.bounds, strict=True)),
+        "square_degrees": round(area.shape.area, 6),
+    }
+
+
+def _area_line(area: RiskArea) -> str:
+    line = f"{area.name}: satellites {area.reach}"
+    if isinstance(area.shape, Circle):
+        return line
+    west, south, east, north = area.shape.bounds
+    return f"{line} (lat {south:.1f} to {north:.1f}, lon {west:.1f} to {east:.1f})"
+
+
+def _quality(quality: LinkQuality) -> str:
+    rate = f"{quality.bandwidth_mbps:,.10g} Mbit/s" if quality.bandwidth_mbps else "no rate limit"
+    return f"{rate}, {quality.loss_percent:g} % loss"
+
+
+def _failure_line(failure: Failure) -> str:
+    things = [f"satellite {satellite}" for satellite in sorted(failure.outage.satellites)]
+    things += (f"link {a}-{b}" for a, b in sorted(failure.outage.links))
+    until = "the end" if failure.until_s is None else f"{failure.until_s:g} s"
+    return f"{', '.join(things)} from {failure.at_s:g} s to {until}"
+
+
+def _place_line(place: Place) -> str:
+    height = f", {place.elevation_m:g} m up" if place.elevation_m else ""
+    return f"{place.name} ({place.lat_deg:.2f}, {place.lon_deg:.2f}{height})"
