@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-import math
 from datetime import datetime
 
 from sgp4.api import Satrec
-from sgp4.earth_gravity import wgs72
 
-from starveri.scenario.catalogue_orbit import sgp4_record
+from starveri.scenario.catalogue_orbit import revolutions_per_day, sgp4_record
 from starveri.scenario.model import CatalogueShell, Orbit, Shell, WalkerShell
 
 
@@ -20,12 +18,11 @@ def shell_records(shell: Shell, start: datetime) -> list[Satrec]:
 
 def walker_orbits(shell: WalkerShell, epoch: datetime) -> list[Orbit]:
     spread_deg = 360 if shell.pattern == "delta" else 180
-    revolutions_per_day = _revolutions_per_day(shell)
     return [
         Orbit(
             name=f"plane {plane} slot {slot}",
             epoch=epoch,
-            revolutions_per_day=revolutions_per_day,
+            revolutions_per_day=_revolutions_per_day(shell),
             eccentricity=0.0,
             inclination_deg=shell.inclination_deg,
             right_ascension_deg=spread_deg * plane / shell.planes,
@@ -49,5 +46,4 @@ def _revolutions_per_day(shell: WalkerShell) -> float:
         return shell.revolutions_per_day
     if shell.altitude_km is None:
         raise ValueError("a Walker shell needs altitude_km or revolutions_per_day")
-    radius_km = wgs72.radiusearthkm + shell.altitude_km
-    return math.sqrt(wgs72.mu / radius_km**3) * 86400 / math.tau
+    return revolutions_per_day(shell.altitude_km)

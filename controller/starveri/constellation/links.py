@@ -10,10 +10,9 @@ from numpy.typing import NDArray
 from starveri.constellation.earth import EQUATOR_RADIUS_KM, Floats, dot, pick
 from starveri.constellation.motion import VELOCITY_ERROR_KM_PER_S, Motion
 from starveri.constellation.snapshot import Layout
-from starveri.scenario.model import Outage, Scenario
+from starveri.scenario.model import LINK_CLEARANCE_KM, Outage, Scenario
 
-# Below this the air bends and absorbs a laser.
-CLEARANCE_RADIUS_KM = EQUATOR_RADIUS_KM + 80.0
+CLEARANCE_RADIUS_KM = EQUATOR_RADIUS_KM + LINK_CLEARANCE_KM
 # Orbits that cross can put two satellites in one spot, and graphs take a delay of 0 for no link.
 SHORTEST_LINK_KM = 1e-6
 

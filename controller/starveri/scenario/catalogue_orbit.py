@@ -1,4 +1,4 @@
-"""Hands an `Orbit` to SGP4."""
+"""An `Orbit` in the terms of SGP4, with its constants."""
 
 from __future__ import annotations
 
@@ -6,9 +6,11 @@ import math
 from datetime import UTC, datetime, timedelta
 
 from sgp4.api import WGS72, Satrec
+from sgp4.earth_gravity import wgs72
 
 from starveri.scenario.model import Orbit
 
+EARTH_RADIUS_KM: float = wgs72.radiusearthkm
 SGP4_DAY_ZERO = datetime(1949, 12, 31, tzinfo=UTC)
 SGP4_DAY_ZERO_JULIAN = 2433281.5
 
@@ -31,6 +33,16 @@ def sgp4_record(orbit: Orbit) -> Satrec:
         math.radians(orbit.right_ascension_deg),
     )
     return record
+
+
+def mean_altitude_km(orbit: Orbit) -> float:
+    """By Kepler's third law, over the equator's radius: the inverse of `revolutions_per_day`."""
+    rad_per_s = orbit.revolutions_per_day * math.tau / 86400
+    return math.cbrt(wgs72.mu / rad_per_s**2) - EARTH_RADIUS_KM
+
+
+def revolutions_per_day(altitude_km: float) -> float:
+    return math.sqrt(wgs72.mu / (EARTH_RADIUS_KM + altitude_km) ** 3) * 86400 / math.tau
 
 
 def julian_date(moment: datetime) -> tuple[float, float]:

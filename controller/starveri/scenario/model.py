@@ -11,6 +11,8 @@ if TYPE_CHECKING:
 
 # An older packet is rejected, so a step's risk set needs to look only this far past its end.
 MAX_FLIGHT_S = 1.0
+# A link must pass this high over the Earth. Below it the air bends and absorbs a laser.
+LINK_CLEARANCE_KM = 80.0
 
 
 @dataclass(frozen=True)
