@@ -32,10 +32,10 @@ class DrsaPlanner:
         frames = Frames(grid_of(step.snapshot.layout, shell), boxes)
         first_objection = None
         for candidate in _candidates(step, frames, *ends):
-            objection = step.objection(flow, candidate)
-            if objection is None:
+            checked = step.check(flow, candidate)
+            if not isinstance(checked, Refusal):
                 return candidate
-            first_objection = first_objection or objection
+            first_objection = first_objection or checked
         reason = f"The NLRPs leave DRSA no way from {flow.src.name} to {flow.dst.name}."
         return first_objection or Refusal(choice.NO_SAFE_ROUTE, reason)
 
@@ -46,7 +46,7 @@ class DrsaPlanner:
             return ups
         if isinstance(downs, Refusal):
             return downs
-        shortest = step.shortest(flow)
+        shortest = step.ways(flow).shortest
         if shortest and shortest.src_satellite in ups and shortest.dst_satellite in downs:
             return shortest.src_satellite, shortest.dst_satellite
         step.routes.prepare(ups)

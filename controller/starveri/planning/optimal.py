@@ -26,9 +26,16 @@ class OptimalPlanner:
         self._search: _Search | None = None
 
     def choose(self, step: Step, flow: Flow) -> Choice | Refusal:
-        shortest = step.shortest(flow)
-        if shortest and step.admissible(shortest.src_satellite, shortest.dst_satellite):
-            return Choice(shortest.src_satellite, (), shortest.dst_satellite)
+        ups, downs, shortest = step.ways(flow)
+        if shortest:
+            first, last, _ = shortest
+            if step.segment(first, last):
+                return Choice(first, (), last)
+            # With a choice of uplinks, an equally short way might need no relay at all.
+            if step.scenario.verification.max_relays and len(ups) == len(downs) == 1:
+                relay = step.relay_on_the_way(first, last)
+                if relay is not None:
+                    return Choice(first, (relay,), last)
         if self._search is None or self._search.step is not step:
             self._search = _Search(step)
         return self._search.best(flow)
@@ -93,9 +100,10 @@ class _Search:
         if not best and not self._connected(src, dst):
             return []
 
+        shortest_ms = min(dst.least_ms.item(s) + ms for s, ms in src.uplinks.items())
         earlier_ms = None
         for _ in range(max_relays - 1):
-            rim = self._rim(reached_ms, earlier_ms, dst, best_ms)
+            rim = best_ms > shortest_ms and self._rim(reached_ms, earlier_ms, dst, best_ms)
             if not rim:
                 break
             earlier_ms, reached_ms = reached_ms, reached_ms.copy()

@@ -2,16 +2,14 @@
 
 from __future__ import annotations
 
-import operator
 from collections.abc import Sequence
-from itertools import pairwise
 
 from starveri.constellation.snapshot import Snapshot
 from starveri.planning import choice
 from starveri.planning.choice import Choice, Planner, Refusal
 from starveri.planning.drsa import DrsaPlanner
 from starveri.planning.optimal import OptimalPlanner
-from starveri.planning.plan import OK, GroundLink, Plan, Segment
+from starveri.planning.plan import OK, GroundLink, Plan
 from starveri.planning.step import Step
 from starveri.scenario.model import Flow, Scenario
 
@@ -37,38 +35,21 @@ class _PlanBuilder:
 
     def plan(self, flow: Flow) -> Plan:
         step = self._step
-        shortest = step.shortest(flow)
+        ups, downs, shortest = step.ways(flow)
         if shortest is None:
             refusal = _why_unconnected(step, flow)
             return Plan(flow, refusal.status, refusal.reason)
         if step.risk.satellites:
-            answer = self._checked(flow, self._planner.choose(step, flow))
+            answer: object = self._planner.choose(step, flow)
         else:
             answer = Choice(shortest.src_satellite, (), shortest.dst_satellite)
-        if isinstance(answer, Refusal):
-            return Plan(flow, answer.status, answer.reason, shortest_delay_ms=shortest.delay_ms)
-        stops = [*map(operator.index, answer.stops)]  # a planner may answer in numpy's integers
-        return Plan(
-            flow,
-            OK,
-            None,
-            tuple([self._segment(a, b) for a, b in pairwise(stops)]),
-            self._ground_link(stops[0], step.uplinks(flow.src)[stops[0]]),
-            self._ground_link(stops[-1], step.uplinks(flow.dst)[stops[-1]]),
-            shortest.delay_ms,
-        )
-
-    def _checked(self, flow: Flow, answer: object) -> Choice | Refusal:
-        if isinstance(answer, Choice):
-            return self._step.objection(flow, answer) or answer
-        if isinstance(answer, Refusal) and answer.status != OK:
-            return answer
-        reason = f"The planner answered {answer!r}, which neither chooses nor refuses."
-        return Refusal(choice.INVALID_CHOICE, reason)
-
-    def _segment(self, a: int, b: int) -> Segment:
-        path, delay_ms = self._step.routes.path(a, b), self._step.routes.delay_ms(a, b)
-        return Segment(path, delay_ms, self._step.thresholds.threshold_ms(path, delay_ms))
+        segments = step.check(flow, answer) if isinstance(answer, Choice) else _as_refusal(answer)
+        if isinstance(segments, Refusal):
+            return Plan(flow, segments.status, segments.reason, shortest_delay_ms=shortest.delay_ms)
+        first, last = segments[0].path[0], segments[-1].path[-1]
+        src_link = self._ground_link(first, ups[first])
+        dst_link = self._ground_link(last, downs[last])
+        return Plan(flow, OK, None, segments, src_link, dst_link, shortest.delay_ms)
 
     def _ground_link(self, satellite: int, delay_ms: float) -> GroundLink:
         link = self._ground_links.get((satellite, delay_ms))
@@ -76,6 +57,13 @@ class _PlanBuilder:
             link = GroundLink(delay_ms, self._step.thresholds.threshold_ms((satellite,), 0.0))
             self._ground_links[satellite, delay_ms] = link
         return link
+
+
+def _as_refusal(answer: object) -> Refusal:
+    if isinstance(answer, Refusal) and answer.status != OK:
+        return answer
+    reason = f"The planner answered {answer!r}, which neither chooses nor refuses."
+    return Refusal(choice.INVALID_CHOICE, reason)
 
 
 def _why_unconnected(step: Step, flow: Flow) -> Refusal:

@@ -12,6 +12,18 @@ from starveri.constellation.snapshot import Snapshot
 from starveri.planning.graph import Arcs, Floats, Ids, Mask, Tree, arcs_of, grow_trees
 
 
+class _Columns(dict[int, list[float]]):
+    """A table's columns as lists, on which a few sums are quicker than on arrays."""
+
+    def __init__(self, table: Floats) -> None:
+        self._table = table
+
+    def __missing__(self, column: int) -> list[float]:
+        values: list[float] = self._table[:, column].tolist()
+        self[column] = values
+        return values
+
+
 class RiskDistances:
     """The delays between each gate and every satellite, over one set of links."""
 
@@ -20,11 +32,11 @@ class RiskDistances:
         out_of_reach = [np.full(arcs.satellite_count, np.inf)]
         self.by_gate_ms: Floats = np.array([tree.delay_ms for tree in self.trees] or out_of_reach)
         self.nearest_ms: Floats = self.by_gate_ms.min(axis=0)
-        self._columns: dict[int, list[float]] = {}
+        self._columns = _Columns(self.by_gate_ms)
 
     def via_ms(self, a: int, b: int) -> float:
         """The least delay from `a` to `b` through a risk satellite."""
-        least_ms: float = min(map(add, self._column(a), self._column(b)))
+        least_ms: float = min(map(add, self._columns[a], self._columns[b]))
         return least_ms
 
     def via_to_all_ms(self, a: int) -> Floats:
@@ -34,11 +46,6 @@ class RiskDistances:
     def via_pairs_ms(self, a: Ids, b: Ids) -> Floats:
         via_ms: Floats = (self.by_gate_ms.take(a, 1) + self.by_gate_ms.take(b, 1)).min(axis=0)
         return via_ms
-
-    def _column(self, satellite: int) -> list[float]:
-        if satellite not in self._columns:
-            self._columns[satellite] = self.by_gate_ms[:, satellite].tolist()
-        return self._columns[satellite]
 
 
 class Risk:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -66,13 +66,22 @@ class Routes:
             return tuple(self._trees[b].path_to_root(a))
         return tuple(self.tree(a).path_to_root(b)[::-1])
 
+    def delay_along(self, a: int, b: int) -> Callable[[int], float]:
+        """Gives the delay from `a` to any satellite on `path(a, b)`, with no further search."""
+        if b not in self._trees:
+            return self.tree(a).delay_ms.item
+        left_ms = self._trees[b].delay_ms.item
+        return lambda satellite: left_ms(a) - left_ms(satellite)
+
     def keeps_clear(self, a: int, b: int) -> bool:
         """Whether a shortest path joins them without touching an avoided satellite."""
-        return self.delay_ms(a, b) % TICK_MS == 0 and not self._avoided[a]
+        return self.delay_ms(a, b) % TICK_MS == 0 and (a != b or not self._avoided[a])
 
     def keeps_clear_to_all(self, root: int) -> Mask:
+        """As `keeps_clear`, but true too of satellites out of reach."""
         ticks = self.tree(root).delay_ms / TICK_MS
-        clear: Mask = (ticks == np.floor(ticks)) & (ticks < np.inf) & ~self._avoided[root]
+        clear: Mask = ticks == np.floor(ticks)
+        clear[root] = not self._avoided[root]
         return clear
 
     def trees_from_ground(self, uplinks: Sequence[tuple[Ids, Floats]]) -> list[Tree]:

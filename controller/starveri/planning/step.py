@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import math
+from bisect import bisect_left
 from collections.abc import Sequence
 from itertools import pairwise
+from operator import index
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +15,7 @@ from starveri.constellation.snapshot import Snapshot
 from starveri.planning import choice
 from starveri.planning.choice import Choice, Refusal
 from starveri.planning.graph import TICK_MS, Floats, Mask, Tree
+from starveri.planning.plan import Segment
 from starveri.planning.risk import risk_of
 from starveri.planning.routes import Routes
 from starveri.planning.thresholds import Thresholds
@@ -27,6 +30,14 @@ class Shortest(NamedTuple):
     delay_ms: float
 
 
+class Ways(NamedTuple):
+    """The satellites that a flow's ends may use, each with its delay to the ground."""
+
+    src_uplinks: dict[int, float]
+    dst_uplinks: dict[int, float]
+    shortest: Shortest | None  # None if an end sees no satellite or no path joins the ends
+
+
 class Step:
     def __init__(self, snapshot: Snapshot, scenario: Scenario, flows: Sequence[Flow] = ()) -> None:
         """Naming the flows in advance lets their searches run together."""
@@ -38,13 +49,18 @@ class Step:
         self.thresholds = Thresholds(snapshot, scenario.verification)
         self._uplinks: dict[Place, dict[int, float]] = {}
         self._ground_trees: dict[Place, Tree] = {}
-        self._admissible: dict[tuple[int, int], bool] = {}
+        self._segments: dict[tuple[int, int], Segment | None] = {}
+        # Hashing a flow costs more than planning an easy one, so known flows go by identity.
+        self._flows = tuple(flows)
+        ends = [(self.uplinks(flow.src), self.uplinks(flow.dst)) for flow in flows]
         if scenario.ground.access == "best":
             self._search_from_ground([flow.src for flow in flows])
         else:
-            self.routes.prepare_pairs(
-                (a, b) for f in flows for a in self.uplinks(f.src) for b in self.uplinks(f.dst)
-            )
+            self.routes.prepare_pairs((a, b) for ups, downs in ends for a in ups for b in downs)
+        self._ways = {
+            id(flow): Ways(ups, downs, self._shortest(flow.src, ups, downs))
+            for flow, (ups, downs) in zip(flows, ends, strict=True)
+        }
 
     def uplinks(self, place: Place) -> dict[int, float]:
         """The satellites that the access rule lets a place use, nearest first, with delays."""
@@ -57,30 +73,47 @@ class Step:
             self._uplinks[place] = uplinks
         return uplinks
 
-    def shortest(self, flow: Flow) -> Shortest | None:
-        """None if an end sees no satellite or no path joins the ends."""
-        ups, downs = self.uplinks(flow.src), self.uplinks(flow.dst)
-        if not ups or not downs:
-            return None
-        if self.scenario.ground.access == "nearest":
-            ((first, up_ms),), ((last, down_ms),) = ups.items(), downs.items()
-            delay_ms = up_ms + self.routes.delay_ms(first, last) + down_ms
-            return Shortest(first, last, delay_ms) if delay_ms < math.inf else None
-        self._search_from_ground([flow.src])
-        tree = self._ground_trees[flow.src]
-        delay_ms, last = min((tree.delay_ms.item(s) + ms, s) for s, ms in downs.items())
-        if delay_ms == math.inf:
-            return None
-        return Shortest(tree.path_to_root(last)[-2], last, delay_ms)
+    def ways(self, flow: Flow) -> Ways:
+        ways = self._ways.get(id(flow))
+        if ways is None:
+            ups, downs = self.uplinks(flow.src), self.uplinks(flow.dst)
+            ways = Ways(ups, downs, self._shortest(flow.src, ups, downs))
+        return ways
 
-    def admissible(self, a: int, b: int) -> bool:
-        """Whether the shortest path from `a` to `b` keeps theta hops from risk, with margin."""
-        admissible = self._admissible.get((a, b))
-        if admissible is None:
-            admissible = self._admissible[a, b] = self.routes.keeps_clear(
-                a, b
-            ) and self.thresholds.has_margin(a, b, self.routes.delay_ms(a, b))
-        return admissible
+    def segment(self, a: int, b: int) -> Segment | None:
+        """The shortest path from `a` to `b` if it is admissible: clear of risk, with margin."""
+        if (a, b) not in self._segments:
+            self._segments[a, b] = (
+                self.thresholds.segment(self.routes.path(a, b), self.routes.delay_ms(a, b))
+                if self.routes.keeps_clear(a, b)
+                else None
+            )
+        return self._segments[a, b]
+
+    def relay_on_the_way(self, a: int, b: int) -> int | None:
+        """A satellite that cuts the shortest path into two admissible segments, if one is found.
+
+        Along the path the first part loses slack and the second gains it. Where they cross,
+        the lesser of the two is greatest.
+        """
+        if not self.routes.keeps_clear(a, b):
+            return None
+        path, delay_to_ms = self.routes.path(a, b), self.routes.delay_along(a, b)
+        whole_ms, via_ms = delay_to_ms(b), self.risk.over_possible_links.via_ms
+
+        def second_has_more_slack(cut: int) -> bool:
+            return via_ms(cut, b) - via_ms(a, cut) >= whole_ms - 2 * delay_to_ms(cut)
+
+        crossing = bisect_left(path, True, key=second_has_more_slack)
+        for at in (crossing, crossing - 1):
+            if 0 < at < len(path) - 1:
+                first_ms = delay_to_ms(path[at])
+                first = self.thresholds.segment(path[: at + 1], first_ms)
+                second = first and self.thresholds.segment(path[at:], whole_ms - first_ms)
+                if second:
+                    self._segments[a, path[at]], self._segments[path[at], b] = first, second
+                    return path[at]
+        return None
 
     def admissible_delays_ms(self, a: int) -> Floats:
         """The delay of the segment from `a` to each satellite; infinite if not admissible."""
@@ -89,13 +122,14 @@ class Step:
         admissible &= self.thresholds.have_margin(lambda risk: risk.via_to_all_ms(a), delay_ms)
         return np.where(admissible, delay_ms, np.inf)
 
-    def objection(self, flow: Flow, chosen: Choice) -> Refusal | None:
-        """The first of the scenario's rules that a choice breaks."""
+    def check(self, flow: Flow, chosen: Choice) -> tuple[Segment, ...] | Refusal:
+        """A choice's segments, or the first of the scenario's rules that it breaks."""
+        ups, downs, _ = self.ways(flow)
         stops, relays = chosen.stops, chosen.relays
-        for place, satellite in ((flow.src, stops[0]), (flow.dst, stops[-1])):
-            if satellite not in self.uplinks(place):
-                reason = f"{place.name} cannot use satellite {satellite} under the access rule."
-                return Refusal(choice.INVALID_CHOICE, reason)
+        if stops[0] not in ups or stops[-1] not in downs:
+            place, satellite = (flow.dst, stops[-1]) if stops[0] in ups else (flow.src, stops[0])
+            reason = f"{place.name} cannot use satellite {satellite} under the access rule."
+            return Refusal(choice.INVALID_CHOICE, reason)
         for relay in relays:
             if not 0 <= relay < len(self.too_close):
                 return Refusal(choice.INVALID_CHOICE, f"Relay {relay} is not a satellite's id.")
@@ -106,10 +140,29 @@ class Step:
         if len(relays) > max_relays:
             reason = f"max_relays is {max_relays}, but the route needs {len(relays)}."
             return Refusal(choice.TOO_MANY_RELAYS, reason)
-        for a, b in pairwise(stops):
-            if not self.admissible(a, b):
+        segments = []
+        for a, b in pairwise(map(index, stops)):  # a planner may answer in numpy's integers
+            segment = self.segment(a, b)
+            if segment is None:
                 return self._why_inadmissible(a, b)
-        return None
+            segments.append(segment)
+        return tuple(segments)
+
+    def _shortest(
+        self, src: Place, ups: dict[int, float], downs: dict[int, float]
+    ) -> Shortest | None:
+        if not ups or not downs:
+            return None
+        if self.scenario.ground.access == "nearest":
+            (first,), (last,) = ups, downs
+            delay_ms = ups[first] + self.routes.delay_ms(first, last) + downs[last]
+            return Shortest(first, last, delay_ms) if delay_ms < math.inf else None
+        self._search_from_ground([src])
+        tree = self._ground_trees[src]
+        delay_ms, last = min((tree.delay_ms.item(s) + ms, s) for s, ms in downs.items())
+        if delay_ms == math.inf:
+            return None
+        return Shortest(tree.path_to_root(last)[-2], last, delay_ms)
 
     def _why_inadmissible(self, a: int, b: int) -> Refusal:
         rules = self.scenario.verification

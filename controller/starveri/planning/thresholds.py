@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from functools import cached_property
 
 from starveri.constellation.snapshot import Snapshot
 from starveri.planning.graph import Floats, Mask
+from starveri.planning.plan import Segment
 from starveri.planning.risk import RiskDistances, risk_of
 from starveri.scenario.model import Verification
 
@@ -24,6 +26,8 @@ class Thresholds:
         # Two clocks that are each off can make a detour look quicker, or an honest packet slower.
         self._clock_ms = 2 * verification.clock_error_ms
         self._guard_ms = self._clock_ms + snapshot.access_drift_ms + ROUNDING_GUARD_MS
+        self._least_slack_ms = self._guard_ms + self._clock_ms
+        self._ample_ms = self._margin_ms + self._clock_ms
 
     def slack_ms(self, a: int, b: int, delay_ms: float) -> float:
         """What the cheapest detour through a risk satellite adds to the delay from `a` to `b`."""
@@ -37,15 +41,26 @@ class Thresholds:
         else:
             nearest_ms = self._risk.over_possible_links.nearest_ms
             threshold_ms = 2 * min(map(nearest_ms.item, path))
-        return threshold_ms if math.isfinite(threshold_ms) else None
+        return threshold_ms if threshold_ms < math.inf else None
+
+    def segment(self, path: tuple[int, ...], delay_ms: float) -> Segment | None:
+        """None unless the segment has its margin."""
+        threshold_ms = self.threshold_ms(path, delay_ms)
+        if (
+            self.sound
+            and threshold_ms is not None
+            # The threshold is under the slack, so a large one settles the matter.
+            and threshold_ms < self._ample_ms
+            and not self.has_margin(path[0], path[-1], delay_ms)
+        ):
+            return None
+        return Segment(path, delay_ms, threshold_ms)
 
     def has_margin(self, a: int, b: int, delay_ms: float) -> bool:
         """Whether the slack reaches the margin and the threshold has room for the clock error."""
-        if not self.sound:
-            return True
-        least_slack_ms = self._risk.at_least_delays.via_ms(a, b) - delay_ms
-        return least_slack_ms >= self._guard_ms + self._clock_ms and (
-            least_slack_ms >= self._margin_ms or self.slack_ms(a, b, delay_ms) >= self._margin_ms
+        return not self.sound or (
+            self.slack_ms(a, b, delay_ms) >= self._margin_ms
+            and self._risk.at_least_delays.via_ms(a, b) >= delay_ms + self._least_slack_ms
         )
 
     def have_margin(
@@ -55,5 +70,14 @@ class Thresholds:
         if not self.sound:
             return True
         fits = via_ms(self._risk.over_possible_links) >= delay_ms + self._margin_ms
-        least_ms = delay_ms + (self._guard_ms + self._clock_ms)
-        return fits & (via_ms(self._risk.at_least_delays) >= least_ms)
+        if self._margin_covers_guard:
+            return fits
+        return fits & (via_ms(self._risk.at_least_delays) >= delay_ms + self._least_slack_ms)
+
+    @cached_property
+    def _margin_covers_guard(self) -> bool:
+        """As it usually does, which saves `have_margin` half its work."""
+        now_ms = self._risk.over_possible_links.by_gate_ms
+        reachable = now_ms < math.inf
+        drift_ms = now_ms[reachable] - self._risk.at_least_delays.by_gate_ms[reachable]
+        return bool(self._margin_ms > self._least_slack_ms + 2 * drift_ms.max(initial=0.0))
