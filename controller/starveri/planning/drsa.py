@@ -79,7 +79,7 @@ class DrsaPlanner:
         if not outside:
             reason = f"The satellite of {place.name} is inside the NLRP, where DRSA cannot start."
             return Refusal(choice.END_INSIDE_NLRP, reason)
-        with_margin = {s: ms for s, ms in outside.items() if step.thresholds.has_margin(s, s, 0)}
+        with_margin = {s: ms for s, ms in outside.items() if step.thresholds.has_margin(s)}
         return with_margin or outside
 
 

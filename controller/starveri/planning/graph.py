@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
+from itertools import pairwise
 
 import numpy as np
 from numpy.typing import NDArray
@@ -80,6 +81,36 @@ def grow_trees(matrix: csr_array, roots: Sequence[int] | Ids) -> list[Tree]:
         return []
     delay_ms, parent = dijkstra(matrix, indices=roots, return_predecessors=True)
     return list(map(Tree, delay_ms, parent))
+
+
+def grow_trees_from_ground(matrix: csr_array, places: Sequence[Mapping[int, float]]) -> list[Tree]:
+    """One search for each place, through all its uplinks. The root is an added node."""
+    satellite_count = matrix.shape[0]
+    size = satellite_count + len(places)
+    delay_ms = np.concatenate([matrix.data, [ms for links in places for ms in links.values()]])
+    heads = np.concatenate([matrix.indices, [satellite for links in places for satellite in links]])
+    starts = np.concatenate([matrix.indptr, matrix.nnz + np.cumsum([*map(len, places)])])
+    arrays = (delay_ms, heads.astype(np.int32), starts.astype(np.int32))
+    return grow_trees(csr_array(arrays, shape=(size, size)), range(satellite_count, size))
+
+
+def paths_to_roots(trees: Sequence[Tree], satellites: Sequence[int]) -> list[tuple[int, ...]]:
+    """`path_to_root` for each tree and its satellite, all walked together."""
+    offsets = dict.fromkeys(trees, 0)
+    size = len(trees[0].parent) + 1
+    parents = np.full((len(offsets), size), -1)  # the last column keeps a finished walk at -1
+    for row, tree in enumerate(offsets):
+        np.maximum(tree.parent, -1, out=parents[row, :-1])
+        offsets[tree] = row * size
+    offset, flat = np.array([offsets[tree] for tree in trees]), parents.ravel()
+    walked = [np.array(satellites)]
+    while walked[-1].max() >= 0:
+        for _ in range(8):  # the test for the end costs more than a hop
+            walked.append(flat[walked[-1] + offset])
+    table = np.array(walked).T
+    hops = (table >= 0).sum(axis=1).cumsum().tolist()
+    joined = tuple(table[table >= 0].tolist())
+    return [joined[start:end] for start, end in pairwise([0, *hops])]
 
 
 def grow_forest(matrix: csr_array, roots: Sequence[int] | Ids) -> Tree:

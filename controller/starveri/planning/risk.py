@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from functools import cached_property
 from operator import add
 from weakref import WeakKeyDictionary
@@ -40,12 +41,19 @@ class RiskDistances:
         return least_ms
 
     def via_to_all_ms(self, a: int) -> Floats:
-        via_ms: Floats = (self.by_gate_ms + self.by_gate_ms[:, a, None]).min(axis=0)
-        return via_ms
+        rows = zip(self.by_gate_ms, self._columns[a], strict=True)
+        return _least(row_ms + from_a_ms for row_ms, from_a_ms in rows)
 
     def via_pairs_ms(self, a: Ids, b: Ids) -> Floats:
-        via_ms: Floats = (self.by_gate_ms.take(a, 1) + self.by_gate_ms.take(b, 1)).min(axis=0)
-        return via_ms
+        return _least(row_ms[a] + row_ms[b] for row_ms in self.by_gate_ms)
+
+
+def _least(rows: Iterator[Floats]) -> Floats:
+    """A row at a time stays in the processor's cache, where a whole table would not."""
+    least = next(rows)
+    for row in rows:
+        np.minimum(least, row, out=least)
+    return least
 
 
 class Risk:

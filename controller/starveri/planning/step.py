@@ -14,7 +14,7 @@ import numpy as np
 from starveri.constellation.snapshot import Snapshot
 from starveri.planning import choice
 from starveri.planning.choice import Choice, Refusal
-from starveri.planning.graph import TICK_MS, Floats, Mask, Tree
+from starveri.planning.graph import TICK_MS, Floats, Mask, Tree, grow_trees_from_ground
 from starveri.planning.plan import Segment
 from starveri.planning.risk import risk_of
 from starveri.planning.routes import Routes
@@ -56,7 +56,7 @@ class Step:
         if scenario.ground.access == "best":
             self._search_from_ground([flow.src for flow in flows])
         else:
-            self.routes.prepare_pairs((a, b) for ups, downs in ends for a in ups for b in downs)
+            self.routes.prepare_pairs([(a, b) for ups, downs in ends for a in ups for b in downs])
         self._ways = {
             id(flow): Ways(ups, downs, self._shortest(flow.src, ups, downs))
             for flow, (ups, downs) in zip(flows, ends, strict=True)
@@ -73,6 +73,14 @@ class Step:
             self._uplinks[place] = uplinks
         return uplinks
 
+    def safe_uplinks(self, place: Place) -> dict[int, float]:
+        """Those of a place's uplinks that an admissible segment can end on."""
+        return {
+            satellite: delay_ms
+            for satellite, delay_ms in self.uplinks(place).items()
+            if not self.too_close[satellite] and self.thresholds.has_margin(satellite)
+        }
+
     def ways(self, flow: Flow) -> Ways:
         ways = self._ways.get(id(flow))
         if ways is None:
@@ -82,13 +90,13 @@ class Step:
 
     def segment(self, a: int, b: int) -> Segment | None:
         """The shortest path from `a` to `b` if it is admissible: clear of risk, with margin."""
-        if (a, b) not in self._segments:
-            self._segments[a, b] = (
-                self.thresholds.segment(self.routes.path(a, b), self.routes.delay_ms(a, b))
-                if self.routes.keeps_clear(a, b)
-                else None
-            )
-        return self._segments[a, b]
+        if (a, b) in self._segments:
+            return self._segments[a, b]
+        delay_ms, segment = self.routes.clear_delay_ms(a, b), None
+        if delay_ms is not None:
+            segment = self.thresholds.segment(self.routes.path(a, b), delay_ms)
+        self._segments[a, b] = segment
+        return segment
 
     def relay_on_the_way(self, a: int, b: int) -> int | None:
         """A satellite that cuts the shortest path into two admissible segments, if one is found.
@@ -96,7 +104,7 @@ class Step:
         Along the path the first part loses slack and the second gains it. Where they cross,
         the lesser of the two is greatest.
         """
-        if not self.routes.keeps_clear(a, b):
+        if self.routes.clear_delay_ms(a, b) is None:
             return None
         path, delay_to_ms = self.routes.path(a, b), self.routes.delay_along(a, b)
         whole_ms, via_ms = delay_to_ms(b), self.risk.over_possible_links.via_ms
@@ -170,7 +178,7 @@ class Step:
         delay_ms = self.routes.delay_ms(a, b)
         if delay_ms == math.inf:
             return Refusal(choice.NO_ROUTE, f"No working links lead {segment}.")
-        if not self.routes.keeps_clear(a, b):
+        if self.routes.clear_delay_ms(a, b) is None:
             reason = f"The shortest path {segment} comes closer to risk than theta = {rules.theta}."
             return Refusal(choice.TOO_CLOSE_TO_RISK, reason)
         slack_ms = self.thresholds.slack_ms(a, b, delay_ms)
@@ -185,9 +193,5 @@ class Step:
     def _search_from_ground(self, places: Sequence[Place]) -> None:
         missing = [place for place in dict.fromkeys(places) if place not in self._ground_trees]
         if missing:
-            uplinks = [
-                (np.array(list(links), dtype=np.intp), np.array(list(links.values())))
-                for links in map(self.uplinks, missing)
-            ]
-            trees = self.routes.trees_from_ground(uplinks)
+            trees = grow_trees_from_ground(self.routes.matrix, [*map(self.uplinks, missing)])
             self._ground_trees.update(zip(missing, trees, strict=True))

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from functools import cached_property
 
 from starveri.constellation.snapshot import Snapshot
 from starveri.planning.graph import Floats, Mask
@@ -14,6 +13,9 @@ from starveri.scenario.model import Verification
 
 # Two timestamps and the limit are each rounded to a microsecond.
 ROUNDING_GUARD_MS = 0.005
+# Up to this drift every link is taken to shrink by the worst one's share, which costs a 100 ms
+# detour at most 0.2 ms and saves a search from each risk satellite.
+SMALL_DRIFT_FRACTION = 0.002
 
 
 class Thresholds:
@@ -21,63 +23,53 @@ class Thresholds:
 
     def __init__(self, snapshot: Snapshot, verification: Verification) -> None:
         self.sound = verification.threshold == "sound"
-        self._risk = risk_of(snapshot)
+        risk = risk_of(snapshot)
+        self._now = risk.over_possible_links
+        # Within the horizon no detour is quicker than this share of these distances.
+        self._share, self._drifted = 1 - snapshot.link_drift_fraction, self._now
+        if self.sound and snapshot.link_drift_fraction > SMALL_DRIFT_FRACTION:
+            self._share, self._drifted = 1.0, risk.at_least_delays
         self._margin_ms = verification.margin_ms
         # Two clocks that are each off can make a detour look quicker, or an honest packet slower.
         self._clock_ms = 2 * verification.clock_error_ms
         self._guard_ms = self._clock_ms + snapshot.access_drift_ms + ROUNDING_GUARD_MS
-        self._least_slack_ms = self._guard_ms + self._clock_ms
-        self._ample_ms = self._margin_ms + self._clock_ms
 
     def slack_ms(self, a: int, b: int, delay_ms: float) -> float:
         """What the cheapest detour through a risk satellite adds to the delay from `a` to `b`."""
-        return self._risk.over_possible_links.via_ms(a, b) - delay_ms
+        return self._now.via_ms(a, b) - delay_ms
 
     def threshold_ms(self, path: Sequence[int], delay_ms: float) -> float | None:
         """For a segment; or, given one satellite and no delay, for the way down from it."""
         if self.sound:
-            quickest_detour_ms = self._risk.at_least_delays.via_ms(path[0], path[-1])
+            quickest_detour_ms = self._share * self._drifted.via_ms(path[0], path[-1])
             threshold_ms = quickest_detour_ms - self._guard_ms - delay_ms
         else:
-            nearest_ms = self._risk.over_possible_links.nearest_ms
-            threshold_ms = 2 * min(map(nearest_ms.item, path))
+            threshold_ms = 2 * min(map(self._now.nearest_ms.item, path))
         return threshold_ms if threshold_ms < math.inf else None
 
     def segment(self, path: tuple[int, ...], delay_ms: float) -> Segment | None:
-        """None unless the segment has its margin."""
+        """None unless the slack reaches the margin and the threshold has room for clock error."""
         threshold_ms = self.threshold_ms(path, delay_ms)
-        if (
-            self.sound
-            and threshold_ms is not None
+        if self.sound and threshold_ms is not None:
+            if threshold_ms < self._clock_ms:
+                return None
             # The threshold is under the slack, so a large one settles the matter.
-            and threshold_ms < self._ample_ms
-            and not self.has_margin(path[0], path[-1], delay_ms)
-        ):
-            return None
+            margin_ms = self._margin_ms
+            if threshold_ms < margin_ms and self.slack_ms(path[0], path[-1], delay_ms) < margin_ms:
+                return None
         return Segment(path, delay_ms, threshold_ms)
 
-    def has_margin(self, a: int, b: int, delay_ms: float) -> bool:
-        """Whether the slack reaches the margin and the threshold has room for the clock error."""
-        return not self.sound or (
-            self.slack_ms(a, b, delay_ms) >= self._margin_ms
-            and self._risk.at_least_delays.via_ms(a, b) >= delay_ms + self._least_slack_ms
-        )
+    def has_margin(self, satellite: int) -> bool:
+        """Whether a satellite is far enough from risk to lie on any segment."""
+        return self.segment((satellite,), 0.0) is not None
 
     def have_margin(
         self, via_ms: Callable[[RiskDistances], Floats], delay_ms: Floats
     ) -> Mask | bool:
-        """`has_margin` for many segments, given how to look up their detours."""
+        """The test of `segment` for many at once, given how to look up their cheapest detours."""
         if not self.sound:
             return True
-        fits = via_ms(self._risk.over_possible_links) >= delay_ms + self._margin_ms
-        if self._margin_covers_guard:
-            return fits
-        return fits & (via_ms(self._risk.at_least_delays) >= delay_ms + self._least_slack_ms)
-
-    @cached_property
-    def _margin_covers_guard(self) -> bool:
-        """As it usually does, which saves `have_margin` half its work."""
-        now_ms = self._risk.over_possible_links.by_gate_ms
-        reachable = now_ms < math.inf
-        drift_ms = now_ms[reachable] - self._risk.at_least_delays.by_gate_ms[reachable]
-        return bool(self._margin_ms > self._least_slack_ms + 2 * drift_ms.max(initial=0.0))
+        now_ms = via_ms(self._now)
+        drifted_ms = now_ms if self._drifted is self._now else via_ms(self._drifted)
+        limit_ms = self._share * drifted_ms - self._guard_ms
+        return (now_ms >= delay_ms + self._margin_ms) & (limit_ms >= delay_ms + self._clock_ms)
