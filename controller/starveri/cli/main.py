@@ -5,7 +5,7 @@ import sys
 
 import typer
 
-from starveri.cli import plan_command, scenario_commands, snapshot_command
+from starveri.cli import plan_command, scenario_commands, simulate_command, snapshot_command
 from starveri.errors import InputError, StarVeriError
 
 app = typer.Typer(
@@ -20,6 +20,7 @@ app.command("import")(scenario_commands.import_)
 app.command()(scenario_commands.schema)
 app.command()(snapshot_command.snapshot)
 app.command()(plan_command.plan)
+app.command()(simulate_command.simulate)
 
 
 def main() -> None:

@@ -42,6 +42,11 @@ def cheapest_return_detour(
     return _cheapest(risk_of(snapshot), plan, segment, _returning)
 
 
+def least_detour_delay_ms(snapshot: Snapshot, first: int, last: int) -> float:
+    """No detour from `first` to `last` is quicker. Far cheaper than finding one."""
+    return risk_of(snapshot).over_up_links.via_ms(first, last)
+
+
 def _cheapest(
     risk: Risk,
     plan: Plan,

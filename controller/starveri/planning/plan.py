@@ -52,20 +52,21 @@ class Plan:
     def path(self) -> tuple[int, ...]:
         if not self.segments:
             return ()
-        return self.segments[0].path[:1] + tuple(
-            satellite for segment in self.segments for satellite in segment.path[1:]
-        )
+        path = self.segments[0].path
+        for segment in self.segments[1:]:
+            path += segment.path[1:]
+        return path
 
     @property
     def relays(self) -> tuple[int, ...]:
-        return tuple(segment.path[-1] for segment in self.segments[:-1])
+        return tuple([segment.path[-1] for segment in self.segments[:-1]])
 
     @property
     def delay_ms(self) -> float | None:
         """One way, ground to ground."""
         if self.src_link is None or self.dst_link is None:
             return None
-        in_space_ms = sum(segment.delay_ms for segment in self.segments)
+        in_space_ms = sum([segment.delay_ms for segment in self.segments])
         return self.src_link.delay_ms + in_space_ms + self.dst_link.delay_ms
 
     @property

@@ -1,0 +1,57 @@
+"""A simulation's rows: one for each flow and step. Lists are separated by spaces."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+
+from starveri.constellation.snapshot import Snapshot
+from starveri.planning.detours import Detour
+from starveri.planning.plan import Plan
+from starveri.scenario.model import Flow
+
+HEADER = (
+    "time_s,flow,src,dst,status,path,relays,delay_ms,shortest_delay_ms,inflation_percent,"
+    "segment_delays_ms,segment_thresholds_ms,missed_detour_extra_ms,risk_satellites\n"
+)
+
+
+class RowFormat:
+    def __init__(self, flows: Sequence[Flow]) -> None:
+        self._flow_cells = [
+            f"{index},{text_cell(flow.src.name)},{text_cell(flow.dst.name)}"
+            for index, flow in enumerate(flows)
+        ]
+
+    def rows(
+        self, snapshot: Snapshot, plans: Sequence[Plan], missed: Sequence[Detour | None]
+    ) -> str:
+        time_s, at_risk = f"{snapshot.time_s:.15g}", _ids(snapshot.risk_satellites)
+        return "".join(
+            f"{time_s},{flow},{plan.status if plan.ok else text_cell(plan.status)},"
+            f"{_ids(plan.path)},{_ids(plan.relays)},{_number(plan.delay_ms)},"
+            f"{_number(plan.shortest_delay_ms)},{_number(plan.inflation_percent)},"
+            f"{_numbers([segment.delay_ms for segment in plan.segments])},"
+            f"{_numbers([segment.threshold_ms for segment in plan.segments])},"
+            f"{_number(detour.extra_ms if detour else None)},{at_risk}\n"
+            for flow, plan, detour in zip(self._flow_cells, plans, missed, strict=True)
+        )
+
+
+def text_cell(text: str) -> str:
+    """Quoted, and with an apostrophe before what a spreadsheet would run as a formula."""
+    if text.lstrip().startswith(("=", "+", "-", "@")) or text.startswith(("\t", "\r")):
+        text = f"'{text}"
+    return '"' + text.replace('"', '""') + '"'
+
+
+def _ids(satellites: Iterable[int]) -> str:
+    return " ".join(map(str, satellites))
+
+
+def _number(value: float | None) -> str:
+    return "" if value is None else f"{value:.4f}"
+
+
+def _numbers(values: Iterable[float | None]) -> str:
+    # Risk is in reach of all of a plan's segments or of none, so no gap can shift the list.
+    return " ".join([f"{value:.4f}" for value in values if value is not None])
