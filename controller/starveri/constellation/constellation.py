@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -40,10 +39,17 @@ class Constellation:
             outage = self.scenario.outage_at(time_s)
         self._check(outage)
 
-        now, *later = self._propagator.over(time_s, self.scenario.step_s + MAX_FLIGHT_S)
+        pieces = self._propagator.over(time_s, self.scenario.step_s + MAX_FLIGHT_S)
+        now = next(pieces)
         links = self._links.measure(now)
-        for motion in later:
-            links = links.followed_by(self._links.measure(motion))
+        at_risk = [set(watch.at_risk(now)) for watch in self._watches]
+        travel_km = now.top_speed_km_per_s * now.span_s
+        for later in pieces:
+            links = links.followed_by(self._links.measure(later))
+            for satellites, watch in zip(at_risk, self._watches, strict=True):
+                satellites.update(watch.at_risk(later))
+            travel_km += later.top_speed_km_per_s * later.span_s
+
         possible = links.ever_in_sight
         if not possible.all():
             step_ago = self._propagator.at(time_s - self.scenario.step_s)
@@ -51,7 +57,6 @@ class Constellation:
 
         length_km, least_km = links.length_km, links.least_km
         drift = np.maximum(links.most_km - length_km, length_km - least_km) / length_km
-        travel_km = math.fsum(m.top_speed_km_per_s * m.span_s for m in (now, *later))
         working = working_satellites(outage, len(self.layout.shell))
         link_up = links.in_sight
         if outage.satellites or outage.links:
@@ -66,10 +71,7 @@ class Constellation:
             link_possible=possible,
             link_drift_fraction=float(drift[possible].max(initial=0.0)),
             access_drift_ms=travel_km / LIGHT_KM_PER_MS,
-            risk_by_area=tuple(
-                tuple(sorted({found for m in (now, *later) for found in watch.at_risk(m)}))
-                for watch in self._watches
-            ),
+            risk_by_area=tuple(tuple(sorted(satellites)) for satellites in at_risk),
             access=self._stations(places).access(now, working),
             link_least_delay_ms=least_km / LIGHT_KM_PER_MS,
         )

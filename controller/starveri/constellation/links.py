@@ -76,7 +76,7 @@ class LinkGeometry:
 
     def in_service(self, outage: Outage) -> NDArray[np.bool_]:
         working = working_satellites(outage, self._satellite_count)
-        serving = working[self._a] & working[self._b]
+        serving: NDArray[np.bool_] = working[self._a] & working[self._b]
         if outage.links:
             count = self._satellite_count
             failed = [min(ends) * count + max(ends) for ends in outage.links]
@@ -93,7 +93,8 @@ class LinkGeometry:
         with np.errstate(invalid="ignore"):  # one inside the air has no tangent, and sees nothing
             tangent_km = np.sqrt(radius_km * radius_km - CLEARANCE_RADIUS_KM**2)
         clear: NDArray[np.bool_] = length_km <= tangent_km[self._a] + tangent_km[self._b]
-        return clear | self._ignores_earth
+        clear |= self._ignores_earth
+        return clear
 
 
 def working_satellites(outage: Outage, satellite_count: int) -> NDArray[np.bool_]:

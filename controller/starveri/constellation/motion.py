@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,7 +16,7 @@ from skyfield.sgp4lib import theta_GMST1982
 from starveri.constellation.earth import Floats, dot, pick
 from starveri.constellation.elements import shell_records
 from starveri.errors import InputError
-from starveri.scenario.catalogue_orbit import julian_date
+from starveri.scenario.catalogue_orbit import decay_checks_s, julian_date
 from starveri.scenario.model import Scenario
 
 DAY_S = 86400.0
@@ -57,19 +58,24 @@ class Propagator:
         self._orbits = SatrecArray(
             [record for shell in scenario.shells for record in shell_records(shell, scenario.start)]
         )
+        self._checked_s: set[float] = set()
         self._day, self._day_fraction = julian_date(scenario.start)
         # Asking skyfield at each step would cost a tenth of a snapshot, and the Earth's spin
         # keeps to this line within a metre a day.
         start = load.timescale().from_datetime(scenario.start)
         self._start_angle_rad = float(theta_GMST1982(start.whole, start.ut1_fraction)[0])
 
-    def over(self, time_s: float, horizon_s: float) -> list[Motion]:
+    def over(self, time_s: float, horizon_s: float) -> Iterator[Motion]:
         """Pieces that cover the horizon, the first at `time_s`."""
         count = math.ceil(horizon_s / MAX_SPAN_S)
         span_s = horizon_s / count
-        return [self.at(time_s + piece * span_s, span_s) for piece in range(count)]
+        return (self.at(time_s + piece * span_s, span_s) for piece in range(count))
 
     def at(self, time_s: float, span_s: float = 0.0) -> Motion:
+        for on_the_way_s in decay_checks_s(time_s):
+            if on_the_way_s not in self._checked_s:
+                self._propagate(on_the_way_s)
+                self._checked_s.add(on_the_way_s)
         position, velocity = self._propagate(time_s)
         radius = np.sqrt(dot(position, position))
         lowest, highest = float(radius.min()), float(radius.max())

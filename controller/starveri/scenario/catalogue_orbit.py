@@ -45,6 +45,19 @@ def revolutions_per_day(altitude_km: float) -> float:
     return math.sqrt(wgs72.mu / (EARTH_RADIUS_KM + altitude_km) ** 3) * 86400 / math.tau
 
 
+def decay_checks_s(until_s: float) -> list[float]:
+    """Times on the way to `until_s`, at one of which SGP4 fails if the orbit decays on the way.
+
+    Long after a decay SGP4 stops failing, and answers with nonsense. Its drag is a polynomial of
+    degree 4, so the failures last until well past 1.5 times the decay's age.
+    """
+    times_s, time_s = [], 21600.0
+    while time_s < abs(until_s):
+        times_s.append(math.copysign(time_s, until_s))
+        time_s *= 1.5
+    return times_s
+
+
 def julian_date(moment: datetime) -> tuple[float, float]:
     """The UTC Julian date of the midnight before, and the fraction of a day since then."""
     days, rest = divmod(moment - SGP4_DAY_ZERO, timedelta(days=1))

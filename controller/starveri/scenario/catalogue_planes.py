@@ -9,14 +9,14 @@ from itertools import pairwise
 from statistics import median
 from typing import NamedTuple
 
-from starveri.scenario.catalogue_orbit import julian_date, sgp4_record
+from starveri.scenario.catalogue_orbit import decay_checks_s, julian_date, sgp4_record
 from starveri.scenario.model import Orbit
 
 # Starlink flies planes as little as 1 degree apart, and others that are 2 degrees wide.
 PLANE_GAP_DEG = 0.6
 WIDEST_PLANE_DEG = 4.0
-# Fewer than this share of a usual plane are strays. They join a plane that is this near.
-STRAY_SHARE = 0.25
+# A run of less than half a usual plane joins a plane that is this near. Far from any, it is a
+# plane itself if it has a quarter, and is otherwise left out.
 STRAY_REACH_DEG = 2.0
 # A spare this close behind a satellite, about 50 km, would share its place in the grid.
 TWIN_DEG = 0.4
@@ -39,6 +39,9 @@ def seats_at(orbits: Iterable[Orbit], moment: datetime) -> list[Seat]:
     seats = []
     for orbit in orbits:
         record = sgp4_record(orbit)
+        on_the_way_s = decay_checks_s((moment - orbit.epoch).total_seconds())
+        if any(record.sgp4_tsince(time_s / 60)[0] for time_s in on_the_way_s):
+            continue
         error, position, _ = record.sgp4(day, fraction)
         if error or not math.isfinite(sum(position)):
             continue
@@ -55,15 +58,18 @@ def find_planes(seats: list[Seat]) -> list[Plane]:
     start = max(range(len(ring)), key=lambda i: (ring[i].node_deg - ring[i - 1].node_deg) % 360)
     runs = _split(ring[start:] + ring[:start])
     usual_size = median(len(run) for run in runs for _ in run)
-    planes = [run for run in runs if len(run) >= STRAY_SHARE * usual_size]
-    nodes_deg = [plane_node_deg(plane) for plane in planes]
-    for stray in [seat for run in runs if len(run) < STRAY_SHARE * usual_size for seat in run]:
-        apart_deg, nearest = min(
-            (abs(_turn_deg(stray.node_deg - node_deg)), i) for i, node_deg in enumerate(nodes_deg)
-        )
+    planes = {i: run for i, run in enumerate(runs) if len(run) >= usual_size / 2}
+    nodes_deg = {i: plane_node_deg(plane) for i, plane in planes.items()}
+    for i, run in enumerate(runs):
+        if i in nodes_deg:
+            continue
+        node_deg = plane_node_deg(run)
+        apart_deg, nearest = min((abs(_turn_deg(node_deg - n)), j) for j, n in nodes_deg.items())
         if apart_deg <= STRAY_REACH_DEG:
-            planes[nearest].append(stray)
-    return planes
+            planes[nearest] += run
+        elif len(run) >= usual_size / 4:
+            planes[i] = run
+    return [planes[i] for i in sorted(planes)]
 
 
 def plane_node_deg(plane: Plane) -> float:
