@@ -1,7 +1,8 @@
 """The shipped extract of GeoNames, which scripts/make_cities.py writes.
 
 It holds two tab-separated tables: countries, then cities from the largest down. A city's line
-starts with its folded names between bars, so a look-up is a text search and parses no other line.
+starts with its folded names between bars, so the index is quick to make, and a look-up parses
+only the lines that match.
 """
 
 import difflib
@@ -39,16 +40,12 @@ def cities() -> tuple[City, ...]:
 
 def cities_called(name: str) -> list[City]:
     """The cities that have this name in any case or accents, the likeliest first."""
-    key, lines = f"|{fold(name)}|", _extract()[1]
+    key = fold(name)
     ranked = []
-    at = lines.find(key) if key != "||" else -1
-    while at >= 0:
-        start, end = lines.rfind("\n", 0, at) + 1, lines.index("\t", at)
-        line_end = lines.find("\n", end) % (len(lines) + 1)
-        if "\t" not in lines[start:at]:
-            city = _parse(lines[start:line_end])
-            ranked.append((city.population * (1 if at == start else _OTHER_NAME_WEIGHT), city))
-        at = lines.find(key, line_end)
+    for line in _lines_by_name().get(key, ()) if key else ():
+        city = _parse(line)
+        weight = 1 if fold(city.name) == key else _OTHER_NAME_WEIGHT
+        ranked.append((city.population * weight, city))
     return [city for _, city in sorted(ranked, key=lambda pair: -pair[0])]
 
 
@@ -73,6 +70,15 @@ def city_spelled_like(name: str) -> City | None:
 def country_code_of(text: str) -> str | None:
     """The two-letter code for GeoNames' name of a country, or for either of its ISO codes."""
     return _country_codes().get(fold(text))
+
+
+@cache
+def _lines_by_name() -> dict[str, list[str]]:
+    lines: dict[str, list[str]] = {}
+    for line in _extract()[1].split("\n"):
+        for key in line[1 : line.index("|\t")].split("|"):
+            lines.setdefault(key, []).append(line)
+    return lines
 
 
 @cache

@@ -1,6 +1,5 @@
 """Flows from a table of pairs."""
 
-from itertools import islice
 from pathlib import Path
 
 from starveri.errors import InputError
@@ -8,7 +7,7 @@ from starveri.scenario.limits import MAX_FLOWS
 from starveri.scenario.model import Flow, Place
 from starveri.scenario.names import quoted
 from starveri.scenario.places import PlaceBook, checked_place
-from starveri.scenario.stations import LATITUDE_HEADINGS, LONGITUDE_HEADINGS, degrees, refuse_long
+from starveri.scenario.stations import LATITUDE_HEADINGS, LONGITUDE_HEADINGS, at_most, degrees
 from starveri.scenario.tables import Columns, Row, parse_table
 from starveri.scenario.text import read_text
 
@@ -24,7 +23,6 @@ def read_flows(
     """The pairs of a table with src and dst columns. Their ends are entered in `book`."""
     book = book or PlaceBook()
     text = read_text(path, notes=notes)
-    refuse_long(text, path, MAX_FLOWS, "flows")
     table = parse_table(text, path, _columns(), required=_ENDS) or parse_table(
         text, path, _columns(), required=("src_lat", "src_lon", "dst_lat", "dst_lon")
     )
@@ -32,7 +30,7 @@ def read_flows(
         raise InputError(
             f"{path}: no line names the columns src and dst. Add the header src,dst at the top."
         )
-    rows = list(islice(table, MAX_FLOWS + 1))
+    rows = at_most(MAX_FLOWS, "flows", table, path)
     if not rows:
         raise InputError(f"{path}: there are no flows under the header. Add a row for each pair.")
     # A row may name a place that a later row defines.

@@ -20,8 +20,7 @@ _ROUNDING_DEG = 1e-6  # exports overshoot the map's edge by about this much
 
 def read_polygons(path: Path, notes: list[str]) -> BaseGeometry:
     """The union of a file's polygons: valid, in (lon, lat) degrees, cut at the 180th meridian."""
-    # Only numbers are read, so a guessed code page changes nothing and needs no note.
-    document = parse_json(read_text(path), path)
+    document = parse_json(read_text(path, only_ascii_matters=True), path)
     doubts: set[str] = set()
     try:
         polygons = list(_polygons(document, "", doubts))

@@ -7,9 +7,9 @@ from typing import Any
 
 from starveri.errors import InputError
 from starveri.scenario.limits import MAX_SCENARIO_BYTES
-from starveri.scenario.loading import checked_scenario, is_json
+from starveri.scenario.loading import checked_scenario
 from starveri.scenario.starrynet import translate
-from starveri.scenario.text import parse_json, read_text
+from starveri.scenario.text import is_json, parse_json, read_text
 
 _NEXT_STEPS = """
 # StarryNet's file has no places and no risk areas. Add them like this:

@@ -2,6 +2,7 @@
 
 MAX_FILE_BYTES = 64 * 2**20
 MAX_SCENARIO_BYTES = 4 * 2**20  # TOML is slow to parse; long lists belong in CSV files
+MAX_TABLE_LINES = 1_100_000  # a spreadsheet's every row, empty ones included
 MAX_SATELLITES = 200_000
 MAX_FLOWS = 100_000
 MAX_STATIONS = 100_000

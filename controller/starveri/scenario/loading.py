@@ -16,7 +16,7 @@ from starveri.scenario.model import Scenario
 from starveri.scenario.names import closest, printable, quoted
 from starveri.scenario.schema import ScenarioFile
 from starveri.scenario.starrynet import translate
-from starveri.scenario.text import parse_json, read_text
+from starveri.scenario.text import is_json, parse_json, read_text
 from starveri.shipped import shipped_folder
 
 
@@ -58,11 +58,8 @@ def checked_scenario(
         key, mistake = first_mistake(error)
     except InputError as error:
         key, _, mistake = str(error).partition(": ")
-    raise InputError(printable(f"{path}: {origins.get(key, key)}: {mistake}"))
-
-
-def is_json(text: str, path: Path) -> bool:
-    return path.suffix.lower() == ".json" or text.lstrip().startswith("{")
+    lines = f"{path}: {origins.get(key, key)}: {mistake}".split("\n")
+    raise InputError("\n".join(map(printable, lines)))
 
 
 def shipped_topologies() -> dict[str, Path]:

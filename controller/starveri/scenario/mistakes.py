@@ -33,7 +33,10 @@ _MENDS = {
 
 def first_mistake(error: ValidationError) -> tuple[str, str]:
     """The key and what is wrong with it. A misspelt key comes before the missing one it causes."""
-    finding = min(error.errors(), key=lambda found: found["type"] != "extra_forbidden")
+    finding = min(
+        error.errors(),
+        key=lambda found: (found["loc"] != ("format",), found["type"] != "extra_forbidden"),
+    )
     key = _key(finding["loc"])
     if finding["type"] == "extra_forbidden":
         return key, _unknown_key(finding["loc"])

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable
+from functools import lru_cache
 
 from starveri.errors import InputError
 from starveri.scenario.cities import City, cities, cities_called, city_spelled_like, country_code_of
@@ -54,7 +55,8 @@ class PlaceBook:
 
 def checked_name(name: str) -> str:
     name = tidy(name)
-    if not name or len(name) > MAX_NAME_LENGTH or not name.replace("\u200c", "").isprintable():
+    visible = re.sub("[\u200c\u200d]", "", name)  # Persian and Indic scripts need these joiners
+    if not visible or len(name) > MAX_NAME_LENGTH or not visible.isprintable():
         raise InputError(
             f"{quoted(name)} cannot be a name. Use 1 to {MAX_NAME_LENGTH} printable characters."
         )
@@ -79,6 +81,7 @@ def checked_place(name: str, lat_deg: float, lon_deg: float, elevation_m: float 
     return Place(checked_name(name), float(lat_deg), float(lon_deg), float(elevation_m))
 
 
+@lru_cache(maxsize=4096)
 def _key(name: str) -> str:
     if match := _COORDINATES.fullmatch(name):  # signs and points matter here
         return f"{match[1]},{match[2]}"

@@ -47,13 +47,18 @@ def united(shapes: list[BaseGeometry]) -> BaseGeometry:
     """One polygon or multipolygon, without the lines and points that cutting leaves."""
     parts = shapely.get_parts(shapely.get_parts(shapes))
     polygons = parts[shapely.area(parts) > 0]
-    return polygons[0] if len(polygons) == 1 else shapely.union_all(polygons)
+    if len(polygons) == 1:
+        return polygons[0]
+    apart = shapely.multipolygons(polygons) if len(polygons) else shapely.Polygon()
+    return apart if apart.is_valid else shapely.union_all(polygons)
 
 
 def _jumps(ring: Points) -> Points:
     """For each edge, the whole turns to take off so that it goes the short way."""
     lon, lat = ring.T
     widths = np.diff(lon)
+    if np.abs(widths).max() <= 180:
+        return np.zeros(len(widths))
     along_meridian = widths == 0
     # A band or a cap that is already cut has edges that really do span the map.
     spans_map = (np.abs(widths) == 360) & (
@@ -72,7 +77,7 @@ def _crosses_meridian(ring: Points, jumps: Points) -> bool:
     """RFC 7946 draws every edge straight on the map, but many files cross the meridian uncut."""
     widths = np.abs(np.diff(ring[:, 0]))
     on_meridian = np.abs(ring[:, 0]) == 180
-    cut_there = on_meridian[1:] != on_meridian[:-1]
+    cut_there = (on_meridian[1:] != on_meridian[:-1]) & (widths < 350)
     sure = (jumps != 0) & (widths >= _SURELY_CROSSING_DEG) & ~cut_there
     goes_round = abs(jumps.sum()) == 1 and np.count_nonzero(jumps) == 1 and len(ring) > 4
     one_way = goes_round and len(set(np.sign(np.diff(ring[:, 0]) - 360 * jumps))) == 1

@@ -158,6 +158,11 @@ class VerificationTable(Table):
 
     @model_validator(mode="after")
     def _margin_covers_clock_error(self) -> Self:
+        if self.threshold == "sound" and self.margin_ms == 0:
+            raise ValueError(
+                'margin_ms must be above 0 with "sound": with no slack, a detour is as quick as '
+                "the honest path. Raise margin_ms."
+            )
         if self.threshold == "sound" and 4 * self.clock_error_ms >= self.margin_ms:
             raise ValueError(
                 f"margin_ms ({self.margin_ms:g}) must be more than 4 times clock_error_ms "

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from starveri.errors import InputError
+from starveri.scenario.model import LINK_CLEARANCE_KM
 from starveri.scenario.names import fold, quoted
 from starveri.scenario.tables import parse_number
 
@@ -44,7 +45,6 @@ _WHY_UNUSED = {
     ),
 }
 _EQUATORIAL_RADIUS_KM = 6378.137
-_ATMOSPHERE_KM = 80
 
 
 @dataclass
@@ -65,7 +65,7 @@ class _Section:
         """The key as the file spells it, and its value: None if it is absent."""
         keys = [key for key in self.left if fold(key) in map(fold, names)]
         values = [self.left.pop(key) for key in keys]
-        if any(value != values[0] for value in values):
+        if any(value != values[0] for value in values[1:]):
             raise InputError(f"{' and '.join(map(quoted, keys))} disagree. Keep one of them.")
         usual = names[-1] if self.prefix else names[0]
         return self.prefix + quoted(keys[0] if keys else usual), values[0] if keys else None
@@ -179,4 +179,4 @@ def _has_blocked_links(
     )
     cosine = min(math.cos(along), across if planes > 1 else 1)
     lowest_km = (_EQUATORIAL_RADIUS_KM + altitude_km) * math.sqrt(max(0, 1 + cosine) / 2)
-    return lowest_km < _EQUATORIAL_RADIUS_KM + _ATMOSPHERE_KM
+    return lowest_km < _EQUATORIAL_RADIUS_KM + LINK_CLEARANCE_KM

@@ -4,6 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import chain, islice
 from pathlib import Path
 from typing import Any
 
@@ -13,22 +14,22 @@ from starveri.scenario.model import Place
 from starveri.scenario.names import fold, quoted, tidy
 from starveri.scenario.places import PlaceBook, checked_place
 from starveri.scenario.tables import Row, parse_headless_table, parse_number, parse_table
-from starveri.scenario.text import parse_json, read_text
+from starveri.scenario.text import is_json, parse_json, read_text
 
-LATITUDE_HEADINGS = ("lat", "latitude", "lat deg", "latitude deg", "latitude degrees")
+LATITUDE_HEADINGS = ("lat", "latitude", "lat deg", "latitude deg", "latitude degrees", "latitude N")
 LONGITUDE_HEADINGS = (
     *("lon", "lng", "long", "longitude"),
-    *("lon deg", "lng deg", "longitude deg", "longitude degrees"),
+    *("lon deg", "lng deg", "longitude deg", "longitude degrees", "longitude E"),
 )
 _NAME_COLUMNS = ("name", "station", "gateway", "site", "town", "city", "place", "location", "id")
+_HEIGHTS = ("elevation", "elev", "altitude", "alt", "height")
 _COLUMNS = {
     **{column: (f"{column} name",) for column in _NAME_COLUMNS},
     "lat": LATITUDE_HEADINGS,
     "lon": LONGITUDE_HEADINGS,
-    "elevation_m": (
-        *("elevation", "elevation m float", "elev", "elev m"),
-        *("altitude", "altitude m", "alt", "alt m", "height", "height m"),
-    ),
+    "elevation_m": (*_HEIGHTS, *(f"{word} m" for word in _HEIGHTS), "elevation m float"),
+    "elevation_km": tuple(f"{word} km" for word in _HEIGHTS),
+    "elevation_ft": tuple(f"{word} ft" for word in _HEIGHTS),
     "min_elevation": ("min elevation deg",),
     "enabled": (),
 }
@@ -45,20 +46,21 @@ def read_stations(path: Path, notes: list[str] | None = None) -> tuple[Place, ..
     """The places in a file, whose form is told from its content. `notes` hears what was left."""
     notes = [] if notes is None else notes
     text = read_text(path, notes=notes)
-    is_json = re.match(r"\s*(\{|\[\s*[{\[\]])", text)
-    rows = _json_rows(parse_json(text, path), path) if is_json else _table_rows(text, path)
+    if is_json(text, path):
+        rows = _json_rows(parse_json(text, path), path)
+    else:
+        rows = _table_rows(text, path)
     book = PlaceBook()
     places: dict[Place, None] = {}
     left: Counter[str] = Counter()
-    for count, row in enumerate(rows, 1):
-        if count > MAX_STATIONS:
-            raise InputError(f"{path}: the limit is {MAX_STATIONS:,} stations. Use fewer.")
+    for row in at_most(MAX_STATIONS, "stations", rows, path):
         if row.text("enabled").lower() in ("false", "no", "0"):
             left["stations are not enabled, and were left out"] += 1
             continue
         if row.text("min_elevation"):
             left["stations have their own least elevation; [ground] sets it for all instead"] += 1
-        name = next(filter(None, map(row.text, _NAME_COLUMNS)), "")
+        if not (name := _name(row)):
+            left["stations have no name, and are called by their coordinates"] += 1
         lat, lon, height = degrees(row, "lat", "NS"), degrees(row, "lon", "EW"), _elevation_m(row)
         try:
             places[book.add(checked_place(name or f"{lat},{lon}", lat, lon, height))] = None
@@ -89,42 +91,62 @@ def degrees(row: Row, column: str, hemispheres: str) -> float:
     return row.number(column)
 
 
-def refuse_long(text: str, path: Path, limit: int, things: str) -> None:
-    """Refuse a table that is far too long before any row is parsed."""
-    if text.count("\n") > 3 * limit:
-        raise InputError(
-            f"{path}: the file is too long: the limit is {limit:,} {things}. Use fewer."
-        )
+def at_most(limit: int, things: str, rows: Iterator[Row], path: Path) -> list[Row]:
+    """Count the rows before any is worked on, so that a refusal is quick."""
+    taken = list(islice(rows, limit + 1))
+    if len(taken) > limit:
+        raise InputError(f"{path}: too many rows: the limit is {limit:,} {things}. Use fewer.")
+    return taken
+
+
+def _name(row: Row) -> str:
+    name = next(filter(None, map(row.text, _NAME_COLUMNS)), "")
+    if fold(name) in ("total", "grandtotal", "sum", "average", "mean"):
+        raise row.error(f"{quoted(name)} looks like a summary row. Remove it, or rename it.")
+    if re.fullmatch(r"-?[0-9]+[.,][0-9]{2,}", name):
+        raise row.error(f"the name {quoted(name)} looks like degrees. Check for a missing cell.")
+    return name
 
 
 def _elevation_m(row: Row) -> float:
-    text = row.text("elevation_m")
+    for column, metres in (("elevation_km", 1000), ("elevation_ft", 0.3048)):
+        if row.text(column) and not row.text("elevation_m"):
+            return _height(row, column) * metres
+    return _height(row, "elevation_m")
+
+
+def _height(row: Row, column: str) -> float:
+    text = row.text(column).removesuffix(column.removeprefix("elevation_")).replace(" ", "")
     thousands = re.fullmatch(r"[1-9][0-9]?([.,])[0-9]{3}", text)
     if thousands and thousands[1] not in row.text("lat") + row.text("lon"):
         raise row.error(
             f"the elevation {quoted(text)} could have a decimal mark or a thousands mark. "
-            "Write whole metres, with no mark."
+            "Write a whole number, with no mark."
         )
-    return row.number("elevation_m") if text else 0.0
+    height = parse_number(text or "0")
+    return row.number(column) if height is None else height
 
 
 def _table_rows(text: str, path: Path) -> Iterator[Row]:
-    refuse_long(text, path, MAX_STATIONS, "stations")
     if rows := parse_table(text, path, _COLUMNS, required=("lat", "lon")):
         return rows
     for columns in (_HYPATIA_BASIC, _HYPATIA_EXTENDED):
         rows = parse_headless_table(text, path, columns)
-        if rows and (first := next(rows, None)) and first.text("id").isdigit():
-            return map(_whole_hypatia_row, (first, *rows))
+        if rows and (first := next(rows, None)) and _has_id(first):
+            return map(_whole_hypatia_row, chain([first], rows))
     raise InputError(
         f"{path}: line 1: neither this line nor one below names the columns lat and lon, and the "
         "rows are not Hypatia's id,name,lat,lon,elevation. Add a header such as name,lat,lon."
     )
 
 
+def _has_id(row: Row) -> bool:
+    return re.fullmatch(r"[0-9]+(\.0)?", row.text("id")) is not None
+
+
 def _whole_hypatia_row(row: Row) -> Row:
     """With no header, a missing cell would shift the others unseen."""
-    if not row.text("id").isdigit() or not row.text("elevation_m"):
+    if not _has_id(row) or not row.text("elevation_m"):
         raise row.error("this is not id,name,lat,lon,elevation. Complete the row, or remove it.")
     return row
 
@@ -142,6 +164,8 @@ def _json_rows(document: Any, path: Path) -> Iterator[Row]:
     if isinstance(document, dict):
         arrays = [value for value in document.values() if isinstance(value, list)]
         document = arrays[0] if len(arrays) == 1 else document
+    if not isinstance(document, dict | list):
+        raise InputError(f"{path}: this JSON is a single value. Write an array of stations.")
     names = {fold(word): name for name, words in _COLUMNS.items() for word in (name, *words)}
     for key, fields in document.items() if isinstance(document, dict) else enumerate(document, 1):
         entry = _JsonEntry(path, 0, {}, quoted(key) if isinstance(key, str) else str(key))

@@ -6,16 +6,18 @@ import math
 import re
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import islice
+from itertools import dropwhile, islice
 from pathlib import Path
 
 from starveri.errors import InputError
+from starveri.scenario.limits import MAX_TABLE_LINES
 from starveri.scenario.names import fold, quoted, tidy
 
 Columns = Mapping[str, Collection[str]]  # each column's name, and the other headings it may have
 
 _DELIMITERS = ",;\t|"
 _HEADER_SEARCH_ROWS = 50
+_HEADER_SEARCH_CHARACTERS = 100_000
 _NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
 
 
@@ -60,10 +62,10 @@ def parse_table(
     def column_of(heading: str) -> str | None:
         return names.get(fold(heading))
 
+    head = _head(text, path)
     for delimiter in _DELIMITERS:
-        records = _records(text, path, delimiter)
         try:
-            start = islice(records, _HEADER_SEARCH_ROWS)
+            start = islice(_records(head, path, delimiter), _HEADER_SEARCH_ROWS)
             found = next((r for r in start if {*map(column_of, r[1])} >= {*required}), None)
         except InputError:
             continue  # quotes that make no sense with this delimiter may with the next
@@ -71,15 +73,17 @@ def parse_table(
             line, headings = found
             header = list(map(column_of, headings))
             _refuse_repeated_columns(header, headings, Row(path, line, {}))
+            records = dropwhile(found.__ge__, _records(text, path, delimiter))
             return _rows(records, path, header, headings)
     return None
 
 
 def parse_headless_table(text: str, path: Path, columns: Sequence[str]) -> Iterator[Row] | None:
     """The rows of a table with no header, from the first that has exactly these columns."""
+    head = _head(text, path)
     for delimiter in sorted(_DELIMITERS, key=",".__eq__):  # last: it may be the decimal mark
         try:
-            start = list(islice(_records(text, path, delimiter), _HEADER_SEARCH_ROWS))
+            start = list(islice(_records(head, path, delimiter), _HEADER_SEARCH_ROWS))
         except InputError:
             continue
         # Only a title, of one cell, may come first: anything more could be a damaged row.
@@ -92,6 +96,13 @@ def parse_headless_table(text: str, path: Path, columns: Sequence[str]) -> Itera
     return None
 
 
+def _head(text: str, path: Path) -> str:
+    """The part in which the table must begin."""
+    if text.count("\n") > MAX_TABLE_LINES:
+        raise InputError(f"{path}: the limit for a table is {MAX_TABLE_LINES:,} lines. Use fewer.")
+    return text[:_HEADER_SEARCH_CHARACTERS]
+
+
 def _records(text: str, path: Path, delimiter: str) -> Iterator[tuple[int, list[str]]]:
     """Each row that holds something, with its first line's number and no empty cells at its end."""
     # The strict reader, which notices an unclosed quote, allows no space after a closing one.
@@ -100,7 +111,7 @@ def _records(text: str, path: Path, delimiter: str) -> Iterator[tuple[int, list[
     line = 1
     try:
         for record in reader:
-            cells = [tidy(cell) for cell in record]
+            cells = [tidy(cell) for cell in record] if any(record) else []
             while cells and not cells[-1]:
                 cells.pop()
             if cells:

@@ -29,17 +29,31 @@ _SIGN = (
     "[\x80-\x9f\xa1-\xa9\xab\xac\xae\xaf\xb1\xb3\xb6\xb8\xb9\xbb-\xbf\u201a\u0192„†‡\u02c6‰\u2039]"
 )
 _NOT_WESTERN = re.compile(f"[\x80-\x9f]|[^\x00-\x7f\xa0]{{4}}|[A-Za-z]{_SIGN}+[a-z]")
+_JSON_START = re.compile(r"\s*(\[\s*)?\{")
 _LOGIN = re.compile("password|username", re.IGNORECASE)  # such a line is never shown
 
 
 def read_text(
-    path: Path, *, notes: list[str] | None = None, max_bytes: int = MAX_FILE_BYTES
+    path: Path,
+    *,
+    notes: list[str] | None = None,
+    max_bytes: int = MAX_FILE_BYTES,
+    only_ascii_matters: bool = False,
 ) -> str:
     """A file's text, with "\\n" line ends and no byte-order mark.
 
     Text that is not Unicode is read as Windows-1252, which is a guess: `notes` is told of it.
+    Where only ASCII matters, any code page will do.
     """
-    text = _decode(_read_bytes(path, max_bytes), path, [] if notes is None else notes)
+    data = _read_bytes(path, max_bytes)
+    for magic, what in _CONTAINERS.items():
+        if data.startswith(magic):
+            raise InputError(f"{path}: this file is {what}.")
+    if only_ascii_matters and _declared_encoding(data) is None:
+        # In East Asian code pages, a character's second byte can be a backslash.
+        text = re.sub(rb'[\x80-\xff]+(\\(?!["\\]))?', b"?", data).decode()
+    else:
+        text = _decode(data, path, [] if notes is None else notes)
     text = text.lstrip("\ufeff").rstrip("\x1a\x00")  # DOS tools end a file with Ctrl-Z
     if "\x00" in text:
         raise InputError(f"{path}: this is not a text file. Save it as plain text in UTF-8.")
@@ -48,6 +62,10 @@ def read_text(
     if not text.strip():
         raise InputError(f"{path}: the file is empty. Check that it was saved in full.")
     return text
+
+
+def is_json(text: str, path: Path) -> bool:
+    return path.suffix.lower() in (".json", ".geojson") or bool(_JSON_START.match(text))
 
 
 def parse_json(text: str, path: Path) -> Any:
@@ -106,19 +124,16 @@ def _mend_name(path: Path) -> str:
 
 
 def _decode(data: bytes, path: Path, notes: list[str]) -> str:
-    for magic, what in _CONTAINERS.items():
-        if data.startswith(magic):
-            raise InputError(f"{path}: this file is {what}.")
     declared = _declared_encoding(data)
     try:
         return data.decode(declared or "utf-8")
     except UnicodeDecodeError as error:
         before = data[: error.start].decode(declared or "utf-8", "replace")
-        # Valid UTF-8 accents before the bad byte: two files were joined, and no one page fits.
-        if declared or not before.isascii():
+        # Valid UTF-8 accents beside a bad byte: two files were joined, and no one page fits.
+        if declared or not data.decode("utf-8", "ignore").isascii():
             line = before.count("\n") + 1
             raise InputError(
-                f"{path}: line {line}: the text stops being valid {(declared or 'utf-8').upper()}. "
+                f"{path}: line {line}: the text is not valid {(declared or 'utf-8').upper()} here. "
                 "Save the file again as UTF-8."
             ) from None
     return _decode_windows_1252(data, path, notes)
