@@ -1,0 +1,186 @@
+"""One node's part in the protocol: packets and the time in; packets and reports out."""
+
+from collections.abc import Callable
+from secrets import token_bytes
+from typing import NamedTuple
+
+from starveri_agent.channel import Message
+from starveri_agent.protocol import epic, icmp, ipv6, option, probe, starveri
+from starveri_agent.protocol.addresses import node_address, node_of, read_label
+from starveri_agent.protocol.keys import Identity
+from starveri_agent.protocol.session import Route, Session, Window
+from starveri_agent.protocol.timing import elapsed_us
+from starveri_agent.protocol.verdict import Reason, RejectedError
+
+# A ground node's programs reach its agent over this interface, already cut into fragments.
+APPLICATION_PORT = 101
+
+ACCEPTED = "accepted"
+SENT = "sent"
+NO_FLOW = "no-flow"
+STALE_PLAN = "stale-plan"
+
+_MAX_OPEN_PROBES = 4096
+
+
+class Joined(NamedTuple):
+    session: Session
+    is_epic: bool
+    arrival_port: int  # at the destination: the link from the planned last satellite
+
+
+class Turn(NamedTuple):
+    """What a source does for a while with packets for one destination."""
+
+    from_us: int
+    until_us: int
+    session_or_refusal: int | str
+
+
+class Node:
+    def __init__(self, node: int, report: Callable[[Message], None]) -> None:
+        self.identity = Identity(node)
+        self._node = node
+        self._address = node_address(node)
+        self._report = report
+        self._joined: dict[int, Joined] = {}
+        self._turns: dict[bytes, list[Turn]] = {}
+        self._open_probes: dict[bytes, int] = {}
+
+    def join(self, route: Route, is_epic: bool, arrival_port: int, max_age_us: int) -> None:
+        keys = (epic.keys if is_epic else starveri.keys)(self.identity, route)
+        self._joined[route.session] = Joined(
+            Session(route, keys, max_age_us), is_epic, arrival_port
+        )
+
+    def forget(self, session: int) -> None:
+        self._joined.pop(session, None)
+
+    def add_window(self, session: int, window: Window, now_us: int) -> None:
+        if session in self._joined:  # an agent that was restarted knows no older session
+            self._joined[session].session.add_window(window, now_us)
+
+    def add_turn(self, dst: int, turn: Turn, now_us: int) -> None:
+        earlier = self._turns.get(node_address(dst), [])
+        kept = [old for old in earlier if old.from_us != turn.from_us and old.until_us > now_us]
+        self._turns[node_address(dst)] = [*kept, turn]
+
+    def start_probe(self, path: tuple[int, ...], now_us: int) -> bytes:
+        if len(self._open_probes) >= _MAX_OPEN_PROBES:
+            del self._open_probes[next(iter(self._open_probes))]
+        nonce = token_bytes(probe.NONCE_BYTES)
+        self._open_probes[nonce] = now_us
+        return probe.send_on(probe.Probe(nonce, path), self.identity, 0)
+
+    def handle(self, packet: bytes, port: int, now_us: int, waited_us: int) -> bytes | None:
+        """Return what to send for a packet that came in `waited_us` ago, if anything."""
+        session_id = 0
+        try:
+            ipv6.check_header(packet)
+            if port == APPLICATION_PORT:
+                return self._originate(packet, now_us, waited_us)
+            if packet[ipv6.NEXT_HEADER_AT] == probe.NEXT_HEADER:
+                return self._pass_probe(packet, now_us, waited_us)
+            label = read_label(packet[ipv6.DESTINATION])
+            if label is None:
+                return self._admit_error(packet)
+            session_id = label.session
+            joined = self._joined.get(session_id)
+            if joined is None:
+                raise RejectedError(Reason.UNKNOWN_PLAN)
+            route = joined.session.route
+            if label.stop != self._node or packet[ipv6.DESTINATION] not in route.labels:
+                raise RejectedError(Reason.WRONG_PATH)
+            if label.leg == len(route.stops):
+                return self._deliver(packet, joined, port, now_us)
+            if packet[ipv6.HOP_LIMIT_AT] <= 1:
+                return icmp.time_exceeded(self._address, packet)
+            stamp = epic.stamp_at_stop if joined.is_epic else starveri.stamp_at_stop
+            return stamp(packet, joined.session, label.leg, now_us)
+        except RejectedError as rejection:
+            self._tell(rejection.reason, packet, session_id, now_us, rejection.leg)
+            return None
+
+    def _originate(self, packet: bytes, now_us: int, waited_us: int) -> bytes | None:
+        if packet[ipv6.NEXT_HEADER_AT] == ipv6.HOP_BY_HOP:
+            raise RejectedError(Reason.MALFORMED)  # a packet can have only one such header
+        choice = self._choice_for(packet[ipv6.DESTINATION], now_us)
+        if isinstance(choice, str) or choice not in self._joined:
+            reason = choice if isinstance(choice, str) else STALE_PLAN
+            dst = node_of(packet[ipv6.DESTINATION])
+            self._report(["refused", self._node, now_us, dst, reason, icmp.read_echo(packet)])
+            return None
+        session, is_epic, _ = self._joined[choice]
+        stamp = epic.stamp_at_source if is_epic else starveri.stamp_at_source
+        stamped = stamp(packet, session, now_us)
+        self._tell(SENT, stamped, choice, now_us, waited_us=waited_us)
+        return stamped
+
+    def _choice_for(self, destination: bytes, now_us: int) -> int | str:
+        if destination not in self._turns:
+            return NO_FLOW
+        for from_us, until_us, session_or_refusal in self._turns[destination]:
+            if from_us <= now_us < until_us:
+                return session_or_refusal
+        return STALE_PLAN
+
+    def _deliver(self, packet: bytes, joined: Joined, port: int, now_us: int) -> bytes:
+        # The limit of the way down prices a detour back to the last satellite, not past it.
+        if port != joined.arrival_port:
+            raise RejectedError(Reason.WRONG_LINK)
+        check = epic.check_at_destination if joined.is_epic else starveri.check_at_destination
+        original = check(packet, joined.session, now_us)
+        self._tell(ACCEPTED, packet, joined.session.route.session, now_us)
+        return original
+
+    def _admit_error(self, packet: bytes) -> bytes:
+        """Let in the one packet that has no option: traceroute's answer about one of ours."""
+        quote = icmp.quote_in_time_exceeded(packet)
+        label = read_label(quote[ipv6.DESTINATION]) if quote else None
+        joined = self._joined.get(label.session) if label else None
+        if not quote or not joined or joined.is_epic or joined.session.route.src != self._node:
+            raise RejectedError(Reason.NO_OPTION)
+        original = starveri.check_quoted(quote, joined.session)
+        return icmp.time_exceeded(packet[ipv6.SOURCE], original)
+
+    def _pass_probe(self, packet: bytes, now_us: int, waited_us: int) -> bytes | None:
+        received = probe.receive(packet, self.identity)
+        if not received.is_home:
+            return probe.send_on(received, self.identity, waited_us)
+        started_us = self._open_probes.pop(received.nonce, None)
+        if started_us is None:
+            raise RejectedError(Reason.BAD_PROBE)
+        on_links_us = now_us - waited_us - started_us - received.inside_nodes_us
+        self._report(["probed", self._node, received.path, max(on_links_us, 0) // 2])
+        return None
+
+    def _tell(
+        self,
+        outcome: str,
+        packet: bytes,
+        session: int,
+        now_us: int,
+        leg: int | None = None,
+        waited_us: int = 0,
+    ) -> None:
+        legs_us = [] if outcome == SENT else _leg_times_us(packet, now_us)
+        mark, echo = packet_mark(packet), icmp.read_echo(packet)
+        self._report(
+            ["packet", self._node, now_us, outcome, session, mark, echo, leg, legs_us, waited_us]
+        )
+
+
+def packet_mark(packet: bytes) -> int:
+    """Tells a session's packets apart, wherever they are seen: it is the source's public MAC."""
+    mac_at = option.SOURCE_STAMP_AT + 4
+    return int.from_bytes(packet[mac_at : mac_at + option.MAC_BYTES])
+
+
+def _leg_times_us(packet: bytes, now_us: int) -> list[int]:
+    """What the packet says that each leg so far took."""
+    try:
+        stamps = option.decode(packet).stamps
+    except RejectedError:
+        return []
+    times_us = [time_us for time_us, mac in stamps if mac != option.NO_MAC] + [now_us]
+    return [elapsed_us(times_us[k], times_us[k + 1]) for k in range(len(times_us) - 1)]

@@ -1,0 +1,108 @@
+"""What a node knows of one direction of a flow while its path stays the same.
+
+The nodes that stamp cut the way into legs. With n relays, legs 0 to n - 1 end at the relays, leg n
+at the last satellite, and leg n + 1 on the ground.
+"""
+
+import struct
+from collections import deque
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+from starveri_agent.protocol.addresses import Label, label_address, node_address
+from starveri_agent.protocol.keys import Identity, MacKey
+from starveri_agent.protocol.timing import STAMP_MASK
+from starveri_agent.protocol.verdict import Reason, RejectedError
+
+
+@dataclass(frozen=True)
+class Route:
+    """The public part of a session, to which all its keys are bound."""
+
+    session: int
+    src: int
+    dst: int
+    path: tuple[int, ...]  # every satellite on the way
+    stops: tuple[int, ...]  # those that stamp: the relays, then the last satellite
+
+    @cached_property
+    def labels(self) -> tuple[bytes, ...]:
+        """The destination address on each leg."""
+        return tuple(
+            label_address(Label(stop, leg, self.session), self.dst)
+            for leg, stop in enumerate((*self.stops, self.dst))
+        )
+
+    def purpose(self, stamp: int) -> bytes:
+        numbers = (stamp, self.session, self.src, self.dst, len(self.path), *self.path, *self.stops)
+        return b"session" + struct.pack(f"!{len(numbers)}I", *numbers)
+
+
+class Window(NamedTuple):
+    """The limit of each leg, for packets sent in one step."""
+
+    from_us: int
+    until_us: int
+    limits_us: tuple[int, ...]
+
+
+class ReplayWindow:
+    """The sending times of accepted packets, kept until a copy would be too old anyway."""
+
+    def __init__(self, max_age_us: int) -> None:
+        self._max_age_us = max_age_us
+        self._seen: set[int] = set()
+        self._in_order: deque[int] = deque()
+
+    def admit(self, sent_us: int, now_us: int) -> None:
+        if now_us - sent_us > self._max_age_us:
+            raise RejectedError(Reason.EXPIRED)
+        if sent_us in self._seen:
+            raise RejectedError(Reason.REPLAY)
+        while self._in_order and now_us - self._in_order[0] > self._max_age_us:
+            self._seen.remove(self._in_order.popleft())
+        self._seen.add(sent_us)
+        self._in_order.append(sent_us)
+
+
+class Session:
+    def __init__(self, route: Route, keys: dict[int, MacKey], max_age_us: int) -> None:
+        self.route = route
+        self.keys = keys  # by stamp: 0 is the source's, k + 1 that of the stop ending leg k
+        self.src_address = node_address(route.src)
+        self.dst_address = node_address(route.dst)
+        self.replays = ReplayWindow(max_age_us)
+        self._max_age_us = max_age_us
+        self._windows: list[Window] = []
+        self._last_sent_us = -1
+
+    def add_window(self, window: Window, now_us: int) -> None:
+        """Replace the window that starts at the same time, and forget those out of use."""
+        self._windows = [window] + [
+            kept
+            for kept in self._windows
+            if kept.from_us != window.from_us and now_us - kept.until_us <= self._max_age_us
+        ]
+
+    def limits_at(self, sent_us: int) -> tuple[int, ...]:
+        """A packet is judged by the limits of the step in which it was sent."""
+        for from_us, until_us, limits_us in self._windows:
+            if from_us <= sent_us < until_us:
+                return limits_us
+        raise RejectedError(Reason.EXPIRED)
+
+    def fresh_stamp_us(self, now_us: int) -> int:
+        """No two packets get the same time, so it also serves as a sequence number."""
+        self._last_sent_us = max(now_us, self._last_sent_us + 1)
+        return self._last_sent_us & STAMP_MASK
+
+
+def shared_keys(identity: Identity, route: Route, hub: int) -> dict[int, MacKey]:
+    """A node's keys for a route on which one end, the hub, shares a key with all others."""
+    other_end = route.src if hub == route.dst else route.dst
+    return {
+        stamp: identity.key_with(node if identity.node == hub else hub, route.purpose(stamp))
+        for stamp, node in enumerate((other_end, *route.stops))
+        if identity.node in (hub, node)
+    }
