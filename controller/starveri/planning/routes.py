@@ -24,6 +24,11 @@ _KEPT_BYTES = 96 * 2**20
 _TREE_BYTES_PER_SATELLITE = 12
 
 
+def unmarked(delay_ms: float) -> float:
+    """A finite delay without the marks of the avoided satellites on its path."""
+    return delay_ms - delay_ms % TICK_MS
+
+
 class Routes:
     """Among equally short paths, takes one that keeps off the `avoided` satellites."""
 

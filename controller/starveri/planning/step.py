@@ -17,7 +17,7 @@ from starveri.planning.choice import Choice, Refusal
 from starveri.planning.graph import TICK_MS, Floats, Mask, Tree, grow_trees_from_ground
 from starveri.planning.plan import Segment
 from starveri.planning.risk import risk_of
-from starveri.planning.routes import Routes
+from starveri.planning.routes import Routes, unmarked
 from starveri.planning.thresholds import Thresholds
 from starveri.scenario.model import Flow, Place, Scenario
 
@@ -164,13 +164,13 @@ class Step:
         if self.scenario.ground.access == "nearest":
             (first,), (last,) = ups, downs
             delay_ms = ups[first] + self.routes.delay_ms(first, last) + downs[last]
-            return Shortest(first, last, delay_ms) if delay_ms < math.inf else None
+            return Shortest(first, last, unmarked(delay_ms)) if delay_ms < math.inf else None
         self._search_from_ground([src])
         tree = self._ground_trees[src]
         delay_ms, last = min((tree.delay_ms.item(s) + ms, s) for s, ms in downs.items())
         if delay_ms == math.inf:
             return None
-        return Shortest(tree.path_to_root(last)[-2], last, delay_ms)
+        return Shortest(tree.path_to_root(last)[-2], last, unmarked(delay_ms))
 
     def _why_inadmissible(self, a: int, b: int) -> Refusal:
         rules = self.scenario.verification
