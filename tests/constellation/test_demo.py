@@ -57,6 +57,5 @@ def test_lisbon_to_mumbai_always_leaves_the_shortest_path_through_a_relay(plans_
 
 def test_lisbon_hands_over_early_and_the_other_flow_later(plans_by_flow):
     first, second = map(handovers_s, plans_by_flow)
-    print(first, second)
     assert 10 <= first[0] <= 20
     assert len([time_s for time_s in second if time_s > 20]) >= 2

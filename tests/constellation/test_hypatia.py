@@ -48,6 +48,5 @@ def errors_ms(shared_data):
 @pytest.mark.parametrize("method", [searched_delay_ms, planned_delay_ms])
 def test_the_round_trip_is_within_a_tenth_of_a_millisecond_at_99_percent(errors_ms, method):
     errors = np.array(errors_ms[method])
-    print(f"{(errors <= 0.1).sum()} of {len(errors)}; median {np.median(errors):.4f} ms")
     assert len(errors) == 2000
     assert (errors <= 0.1).mean() >= 0.99

@@ -5,6 +5,7 @@ import pytest
 from skyfield.api import EarthSatellite, load, wgs84
 from skyfield.framelib import itrs
 
+from starveri.constellation.earth import ROUGH_VERTICAL_RAD, rough_vertical, vertical_at
 from starveri.errors import InputError
 from starveri.scenario.model import CatalogueShell, Ground, Orbit, Outage, Place, WalkerShell
 from tests.constellation.builders import IRIDIUM, MEDIUM, STARLINK, constellation
@@ -132,3 +133,12 @@ def test_a_decayed_satellite_is_named_in_an_error_however_long_after(days):
 def test_an_impossible_time_is_refused(time_s):
     with pytest.raises(InputError, match="within 100 years"):
         constellation(MEDIUM).snapshot(time_s)
+
+
+@pytest.mark.parametrize("height_km", [80, 550, 2000, 40000])
+def test_the_rough_vertical_keeps_the_bound_that_the_risk_set_relies_on(height_km):
+    lat_deg = np.linspace(-90, 90, 721)
+    lon_deg = np.full_like(lat_deg, 33)
+    position_km = wgs84.latlon(lat_deg, lon_deg, 1000 * height_km).itrs_xyz.km
+    rough = rough_vertical(position_km, np.linalg.norm(position_km, axis=0))
+    assert np.linalg.norm(rough - vertical_at(lat_deg, lon_deg), axis=0).max() < ROUGH_VERTICAL_RAD

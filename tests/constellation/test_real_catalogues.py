@@ -85,6 +85,5 @@ def test_the_real_starlink_shell_of_2024_plans_around_egypt(shared_data, tmp_pat
             if plan.ok:
                 assert nx.is_path(graph, plan.path)
                 assert set(plan.path).isdisjoint(snapshot.risk_satellites)
-    print(sum(plan.ok for plan in plans), len(plans))
     assert np.mean([plan.ok for plan in plans]) > 0.9
     assert any(plan.relays for plan in plans)

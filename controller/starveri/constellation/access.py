@@ -59,9 +59,10 @@ class Stations:
         radius_km = np.sqrt(dot(self._position_km, self._position_km))
         self._least_radius_km = float(radius_km.min(initial=np.inf))
         self._directions = self._position_km / radius_km
+        self._row_bounds = np.arange(len(self._rows) + 1)
         self._index: SkyIndex | None = None
 
-    def access(self, motion: Motion, working: NDArray[np.bool_]) -> Access:
+    def access(self, motion: Motion, working: NDArray[np.bool_] | None) -> Access:
         rows, satellites = self._nearby_pairs(motion)
         line = pick(motion.position_km, satellites)
         line -= pick(self._position_km, rows)
@@ -70,14 +71,16 @@ class Stations:
         usable = rise_km >= range_km * math.sin(_least_elevation_rad(self._ground))
         if self._ground.max_range_km is not None:
             usable &= range_km <= self._ground.max_range_km
-        kept = np.flatnonzero(usable & working[satellites])
-        rows, range_km = rows[kept], range_km[kept]
+        if working is not None:
+            usable &= working[satellites]
         # One key sorts by place and then by range, several times faster than lexsort.
-        order = np.argsort(rows * (2 * motion.highest_km) + range_km)
+        row_km = 2 * motion.highest_km
+        kept = usable.nonzero()[0]
+        order = kept[(rows * row_km + range_km)[kept].argsort()]
         return Access(
             self._rows,
-            np.searchsorted(rows[order], np.arange(len(self._rows) + 1)),
-            satellites[kept[order]],
+            rows[order].searchsorted(self._row_bounds),
+            satellites[order],
             range_km[order] / LIGHT_KM_PER_MS,
         )
 

@@ -37,7 +37,6 @@ class Constellation:
             raise InputError(f"the time is {time_s:g} s. Give one within 100 years of the start.")
         if outage is None:
             outage = self.scenario.outage_at(time_s)
-        self._check(outage)
 
         pieces = self._propagator.over(time_s, self.scenario.step_s + MAX_FLIGHT_S)
         now = next(pieces)
@@ -50,16 +49,17 @@ class Constellation:
                 satellites.update(watch.at_risk(later))
             travel_km += later.top_speed_km_per_s * later.span_s
 
-        possible = links.ever_in_sight
-        if not possible.all():
+        length_km, least_km, possible = links.length_km, links.least_km, links.ever_in_sight
+        drift = np.maximum(links.most_km - length_km, length_km - least_km) / length_km
+        if np.count_nonzero(possible) < len(possible):
             step_ago = self._propagator.at(time_s - self.scenario.step_s)
             possible = possible | self._links.measure(step_ago).in_sight
+            drift = drift[possible]
 
-        length_km, least_km = links.length_km, links.least_km
-        drift = np.maximum(links.most_km - length_km, length_km - least_km) / length_km
-        working = working_satellites(outage, len(self.layout.shell))
-        link_up = links.in_sight
+        working, link_up = None, links.in_sight
         if outage.satellites or outage.links:
+            self._check(outage)
+            working = working_satellites(outage, len(self.layout.shell))
             link_up = link_up & self._links.in_service(outage)
         return Snapshot(
             time_s=time_s,
@@ -69,7 +69,7 @@ class Constellation:
             link_delay_ms=length_km / LIGHT_KM_PER_MS,
             link_up=link_up,
             link_possible=possible,
-            link_drift_fraction=float(drift[possible].max(initial=0.0)),
+            link_drift_fraction=float(drift.max(initial=0.0)),
             access_drift_ms=travel_km / LIGHT_KM_PER_MS,
             risk_by_area=tuple(tuple(sorted(satellites)) for satellites in at_risk),
             access=self._stations(places).access(now, working),

@@ -15,6 +15,7 @@ ECCENTRICITY_SQUARED = 1 - (POLE_RADIUS_KM / EQUATOR_RADIUS_KM) ** 2
 LEAST_CURVATURE_RADIUS_KM = EQUATOR_RADIUS_KM * (1 - ECCENTRICITY_SQUARED)
 # The vertical and the direction from the Earth's centre differ by at most 0.193 degrees.
 VERTICAL_TILT_RAD = 0.0034
+ROUGH_VERTICAL_RAD = 2e-5  # 130 m
 
 
 def dot(a: Floats, b: Floats) -> Floats:
@@ -35,19 +36,34 @@ def vertical_at(lat_deg: Floats | float, lon_deg: Floats | float) -> Floats:
 
 def lat_lon_deg(vertical: Floats) -> tuple[Floats, Floats]:
     x, y, z = vertical
-    return np.degrees(np.arctan2(z, np.hypot(x, y))), np.degrees(np.arctan2(y, x))
+    return np.arcsin(z) * (180 / np.pi), np.arctan2(y, x) * (180 / np.pi)
+
+
+def rough_vertical(position_km: Floats, radius_km: Floats) -> Floats:
+    """The vertical through each point, to within ROUGH_VERTICAL_RAD."""
+    return _vertical(position_km, EQUATOR_RADIUS_KM / radius_km)
+
+
+def altitude_km(position_km: Floats, vertical: Floats) -> Floats:
+    """An error in the vertical counts only by its square."""
+    surface_km = EQUATOR_RADIUS_KM * np.sqrt(1 - ECCENTRICITY_SQUARED * vertical[2] ** 2)
+    height_km: Floats = dot(vertical, position_km) - surface_km
+    return height_km
 
 
 def vertical_and_altitude_km(position_km: Floats) -> tuple[Floats, Floats]:
-    """The vertical through each point and its height along it, by Bowring's formula (1976)."""
-    x, y, z = position_km
-    from_axis = np.maximum(np.hypot(x, y), 1e-9)
-    reduced_lat = np.arctan2(z * (EQUATOR_RADIUS_KM / POLE_RADIUS_KM), from_axis)
-    sin, cos = np.sin(reduced_lat), np.cos(reduced_lat)
-    focus_squared = EQUATOR_RADIUS_KM**2 - POLE_RADIUS_KM**2
-    north = z + focus_squared / POLE_RADIUS_KM * sin * sin * sin
-    outward = 1 - focus_squared / EQUATOR_RADIUS_KM * cos * cos * cos / from_axis
-    vertical = np.array([x * outward, y * outward, north])
+    """Each round is 150 times nearer than the last; two leave millimetres."""
+    vertical = rough_vertical(position_km, np.sqrt(dot(position_km, position_km)))
+    for _ in range(2):
+        to_axis_km = EQUATOR_RADIUS_KM / np.sqrt(1 - ECCENTRICITY_SQUARED * vertical[2] ** 2)
+        share = to_axis_km / (to_axis_km + altitude_km(position_km, vertical))
+        vertical = _vertical(position_km, share)
+    return vertical, altitude_km(position_km, vertical)
+
+
+def _vertical(position_km: Floats, share_underground: Floats) -> Floats:
+    """Given how much of the vertical, from the point down to the Earth's axis, is underground."""
+    vertical = position_km.copy()
+    vertical[2] /= 1 - ECCENTRICITY_SQUARED * share_underground
     vertical /= np.sqrt(dot(vertical, vertical))
-    surface_km = EQUATOR_RADIUS_KM * np.sqrt(1 - ECCENTRICITY_SQUARED * vertical[2] ** 2)
-    return vertical, dot(vertical, position_km) - surface_km
+    return vertical

@@ -40,6 +40,7 @@ class LinkSpan:
 class LinkGeometry:
     def __init__(self, scenario: Scenario, layout: Layout) -> None:
         self._a, self._b = layout.link_ends.T.copy()
+        self._every_link = np.ones(len(self._a), dtype=np.bool_)
         self._satellite_count = len(layout.shell)
         ignores_earth = np.array([not shell.line_of_sight for shell in scenario.shells])
         self._ignores_earth = ignores_earth[layout.shell[self._a]]
@@ -52,8 +53,9 @@ class LinkGeometry:
         length = np.sqrt(dot(gap, gap))
         length += SHORTEST_LINK_KM
         # On a straight course the length is convex in time: above its tangent, below a parabola.
-        change = dot(gap, rate) * span_s / length
-        most = length + np.maximum(change + dot(rate, rate) * (span_s**2 / 2) / length, 0.0)
+        per_length = span_s / length
+        change = dot(gap, rate) * per_length
+        most = np.maximum(length + change + dot(rate, rate) * per_length * (span_s / 2), length)
         bend = most * (motion.gravity_gradient_per_s2 * span_s**2 / 2)
         bend += 2 * VELOCITY_ERROR_KM_PER_S * span_s
         most += bend
@@ -61,8 +63,8 @@ class LinkGeometry:
 
         # Usually even the lowest satellite could bridge the longest link.
         if (length.max(initial=0.0) / 2) ** 2 + CLEARANCE_RADIUS_KM**2 < motion.lowest_km**2:
-            in_sight = np.ones(len(length), dtype=np.bool_)
-            return LinkSpan(length, in_sight, least, most, in_sight.copy())
+            in_sight = self._every_link
+            return LinkSpan(length, in_sight.copy(), least, most, in_sight.copy())
 
         climb_km_per_s = dot(motion.position_km, motion.velocity_km_per_s) / motion.radius_km
         highest_km = motion.radius_km + np.abs(climb_km_per_s) * span_s + motion.stray_km

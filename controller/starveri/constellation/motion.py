@@ -20,6 +20,7 @@ from starveri.scenario.catalogue_orbit import decay_checks_s, julian_date
 from starveri.scenario.model import Scenario
 
 DAY_S = 86400.0
+NOT_A_NUMBER = -1  # beside SGP4's own error codes
 SPIN_RAD_PER_S = 7.2921158553e-5
 # A longer horizon is cut into pieces. Within 10 s an orbit leaves its tangent by about 0.5 km.
 MAX_SPAN_S = 10.0
@@ -79,6 +80,8 @@ class Propagator:
         position, velocity = self._propagate(time_s)
         radius = np.sqrt(dot(position, position))
         lowest, highest = float(radius.min()), float(radius.max())
+        if not math.isfinite(highest):
+            raise self._failure(time_s, np.where(np.isfinite(radius), 0, NOT_A_NUMBER))
         speed = math.sqrt(dot(velocity, velocity).max()) + SPIN_RAD_PER_S * highest
 
         gravity = GRAVITY_MARGIN * wgs72.mu / lowest**2
@@ -100,15 +103,18 @@ class Propagator:
         codes, position, velocity = self._orbits.sgp4(
             np.array([self._day]), np.array([self._day_fraction + time_s / DAY_S])
         )
-        if np.count_nonzero(codes) or not math.isfinite(position.sum()):
-            failed = np.flatnonzero(codes[:, 0] | ~np.isfinite(position[:, 0, 0]))
-            cause = SGP4_ERRORS.get(int(codes[failed[0], 0]), "the position is not a number")
-            others = f" and {len(failed) - 1} more" if len(failed) > 1 else ""
-            raise InputError(
-                f"{self._name}: SGP4 cannot place satellite {failed[0]}{others} at {time_s:g} s: "
-                f"{cause}. Use a time nearer to the elements' epoch, or a higher orbit."
-            )
+        if np.count_nonzero(codes):
+            raise self._failure(time_s, codes[:, 0])
         angle = self._start_angle_rad + SPIN_RAD_PER_S * time_s
         cos, sin = math.cos(angle), math.sin(angle)
         to_earth = np.array([[cos, sin, 0.0], [-sin, cos, 0.0], [0.0, 0.0, 1.0]])
         return to_earth @ position[:, 0].T, to_earth @ velocity[:, 0].T
+
+    def _failure(self, time_s: float, codes: NDArray[np.integer]) -> InputError:
+        first, *others = np.flatnonzero(codes).tolist()
+        cause = SGP4_ERRORS.get(int(codes[first]), "the position is not a number")
+        which = f"satellite {first}" + (f" and {len(others)} more" if others else "")
+        return InputError(
+            f"{self._name}: SGP4 cannot place {which} at {time_s:g} s: {cause}. "
+            "Use a time nearer to the elements' epoch, or a higher orbit."
+        )

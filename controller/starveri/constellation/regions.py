@@ -20,8 +20,8 @@ from starveri.scenario.model import Circle
 if TYPE_CHECKING:
     from shapely.geometry.base import BaseGeometry
 
-BORDER_SPACING_DEG = 0.02  # 2.2 km
-MAX_BORDER_POINTS = 2_000_000  # a border longer than 4 million km is sampled more thinly
+BORDER_SPACING_DEG = 0.03  # 3.3 km
+MAX_BORDER_POINTS = 2_000_000  # a border longer than 6 million km is sampled more thinly
 FEW_PAIRS = 40_000  # up to here, trying every border point is quicker than asking the tree
 
 

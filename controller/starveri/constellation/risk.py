@@ -14,11 +14,15 @@ from numpy.typing import NDArray
 from starveri.constellation.access import footprint_rad
 from starveri.constellation.earth import (
     ECCENTRICITY_SQUARED,
+    EQUATOR_RADIUS_KM,
     LEAST_CURVATURE_RADIUS_KM,
     POLE_RADIUS_KM,
+    ROUGH_VERTICAL_RAD,
     VERTICAL_TILT_RAD,
     Floats,
-    vertical_and_altitude_km,
+    altitude_km,
+    dot,
+    rough_vertical,
 )
 from starveri.constellation.motion import Motion
 from starveri.constellation.regions import CircleRegion, PolygonRegion
@@ -42,7 +46,7 @@ class RiskWatch:
         at_risk, maybe = self._test(
             position + velocity * (motion.span_s / 2), half_track_km + motion.stray_km
         )
-        doubtful = np.flatnonzero(maybe & ~at_risk)
+        doubtful = (maybe & ~at_risk).nonzero()[0]
         if len(doubtful):
             count = math.ceil(2 * half_track_km / TRACK_SPACING_KM)
             after_s = (np.arange(count) + 0.5) * (motion.span_s / count)
@@ -59,35 +63,41 @@ class RiskWatch:
             top_km = surface_km + motion.highest_km + travel_km - POLE_RADIUS_KM
             angle += float(footprint_rad(self._view, surface_km, surface_km, top_km))
         least_cos = math.cos(angle) if angle < math.pi else -2.0
-        return np.flatnonzero(
-            self._region.centre @ motion.position_km >= least_cos * motion.radius_km
-        )
+        near = self._region.centre @ motion.position_km >= least_cos * motion.radius_km
+        satellites: NDArray[np.intp] = near.nonzero()[0]
+        return satellites
 
     def _test(
         self, centre_km: Floats, ball_km: float
     ) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
         """Whether each centre is at risk, and whether any point within `ball_km` of it may be."""
-        verticals, altitude_km = vertical_and_altitude_km(centre_km)
-        reach = ball_km / (LEAST_CURVATURE_RADIUS_KM - ball_km + altitude_km)
-        centre_reach: Floats | float = 0.0
-        if self._view is not None:
-            surface_km = _curvature_radius_km(self._view, verticals, altitude_km + ball_km, reach)
-            radius_km = surface_km + altitude_km
-            centre_reach = footprint_rad(self._view, surface_km, radius_km, radius_km)
-            reach += footprint_rad(self._view, surface_km, radius_km - ball_km, radius_km + ball_km)
+        radius_km = np.sqrt(dot(centre_km, centre_km))
+        verticals = rough_vertical(centre_km, radius_km)
+        least_altitude_km = min(radius_km.tolist()) - EQUATOR_RADIUS_KM - ball_km
+        ball_rad = ball_km / (LEAST_CURVATURE_RADIUS_KM + least_altitude_km) + ROUGH_VERTICAL_RAD
+        if self._view is None:
+            distance = self._region.distance_rad(verticals, within_rad=ball_rad)
+            return distance <= 0, distance <= ball_rad
+
+        height_km = altitude_km(centre_km, verticals)
+        surface_km = _curvature_radius_km(self._view, verticals, height_km + ball_km, ball_rad)
+        radius_km = surface_km + height_km
+        reach = footprint_rad(self._view, surface_km, radius_km - ball_km, radius_km + ball_km)
+        reach += ball_rad
         distance = self._region.distance_rad(verticals, within_rad=float(reach.max()))
-        return distance <= centre_reach, distance <= reach
+        surely = distance <= footprint_rad(self._view, surface_km, radius_km, radius_km)
+        return surely, distance <= reach
 
 
 def _curvature_radius_km(
-    view: Ground, verticals: Floats, altitude_km: Floats, beyond_rad: Floats
+    view: Ground, verticals: Floats, height_km: Floats, beyond_rad: float
 ) -> Floats:
     """The ellipsoid's tightest curve within a satellite's footprint.
 
     On a sphere of that radius, the footprint spans at least as wide an angle as the true one.
     """
     surface_km = LEAST_CURVATURE_RADIUS_KM
-    widest = footprint_rad(view, surface_km, surface_km, surface_km + altitude_km) + beyond_rad
+    widest = footprint_rad(view, surface_km, surface_km, surface_km + height_km) + beyond_rad
     lowest_lat = np.maximum(np.arcsin(np.minimum(np.abs(verticals[2]), 1.0)) - widest, 0.0)
     radius_km: Floats = surface_km / (1 - ECCENTRICITY_SQUARED * np.sin(lowest_lat) ** 2) ** 1.5
     return radius_km

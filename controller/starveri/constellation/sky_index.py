@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from starveri.constellation.earth import Floats, vertical_at
 
-ROWS = 180
+ROWS = 120
 CELL_RAD = math.pi / ROWS
 # One row and one column more, for exactly 90 degrees north and 180 degrees east.
 SHAPE = (ROWS + 1, 2 * ROWS + 1)
@@ -34,7 +34,7 @@ class SkyIndex:
             )
             cells, nearby = near.nonzero()
             counts.append(np.bincount(cells, minlength=SHAPE[1]))
-            places.append(nearby.astype(np.int32))
+            places.append(nearby.copy())
         self._places = np.concatenate(places)
         self._starts = np.concatenate([[0], *counts]).cumsum()
 
@@ -43,11 +43,11 @@ class SkyIndex:
     ) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
         """Places and satellites, as two arrays: all pairs within the angle, and a few more."""
         x, y, z = position_km
-        row = (np.arcsin(z / radius_km) / CELL_RAD + ROWS / 2).astype(np.intp)
-        column = (np.arctan2(y, x) / CELL_RAD + ROWS).astype(np.intp)
-        cells = row * SHAPE[1] + column
+        row = np.arcsin(z / radius_km) * (1 / CELL_RAD) + ROWS / 2
+        column = np.arctan2(y, x) * (1 / CELL_RAD) + ROWS
+        cells = row.astype(np.intp) * SHAPE[1] + column.astype(np.intp)
         ends = self._starts[1:][cells]
         counts = ends - self._starts[cells]
         satellites = np.arange(len(cells)).repeat(counts)
         entries = np.arange(len(satellites)) + (ends - counts.cumsum())[satellites]
-        return self._places[entries].astype(np.intp), satellites
+        return self._places[entries], satellites

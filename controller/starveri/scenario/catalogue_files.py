@@ -18,7 +18,7 @@ from sgp4.io import compute_checksum
 from starveri.errors import InputError
 from starveri.scenario.limits import MAX_SATELLITES
 from starveri.scenario.model import Orbit
-from starveri.scenario.names import fold, quoted, tidy
+from starveri.scenario.names import fold, printable, quoted, tidy
 from starveri.scenario.tables import parse_number, parse_table
 from starveri.scenario.text import parse_json, read_text
 
@@ -214,4 +214,4 @@ def _orbit(name: str, epoch: datetime, values: list[float], where: str) -> Orbit
                 f"{where}: {keyword} is {value:g}, outside {least:g} to {greatest:g}. "
                 f"{_AS_DOWNLOADED}"
             )
-    return Orbit(name, epoch, *values)
+    return Orbit(printable(name), epoch, *values)
