@@ -5,15 +5,13 @@ from secrets import token_bytes
 from typing import NamedTuple
 
 from starveri_agent.channel import Message
+from starveri_agent.ports import APPLICATION_PORT
 from starveri_agent.protocol import epic, icmp, ipv6, option, probe, starveri
 from starveri_agent.protocol.addresses import node_address, node_of, read_label
 from starveri_agent.protocol.keys import Identity
 from starveri_agent.protocol.session import Route, Session, Window
 from starveri_agent.protocol.timing import elapsed_us
 from starveri_agent.protocol.verdict import Reason, RejectedError
-
-# A ground node's programs reach its agent over this interface, already cut into fragments.
-APPLICATION_PORT = 101
 
 ACCEPTED = "accepted"
 SENT = "sent"

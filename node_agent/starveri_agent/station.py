@@ -8,10 +8,10 @@ from netfilterqueue import NetfilterQueue, Packet
 
 from starveri_agent.channel import Message
 from starveri_agent.node import Node
+from starveri_agent.ports import AGENT_QUEUE
 from starveri_agent.protocol import ipv6, probe
 from starveri_agent.protocol.addresses import node_address
 
-AGENT_QUEUE = 1
 _QUEUE_PACKETS = 1024
 _BUFFER_BYTES = 8 << 20
 _SO_SNDBUFFORCE = 32

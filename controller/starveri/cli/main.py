@@ -1,11 +1,20 @@
 """Gathers the commands, and turns failures into a message and an exit status."""
 
+import io
 import os
 import sys
 
 import typer
 
-from starveri.cli import plan_command, scenario_commands, simulate_command, snapshot_command
+from starveri.cli import (
+    network_commands,
+    plan_command,
+    run_command,
+    scenario_commands,
+    simulate_command,
+    snapshot_command,
+    up_command,
+)
 from starveri.errors import InputError, StarVeriError
 
 app = typer.Typer(
@@ -21,9 +30,23 @@ app.command()(scenario_commands.schema)
 app.command()(snapshot_command.snapshot)
 app.command()(plan_command.plan)
 app.command()(simulate_command.simulate)
+app.command()(run_command.run)
+app.command()(run_command.demo)
+app.command()(up_command.up)
+app.command()(network_commands.status)
+app.command()(network_commands.ping)
+app.command()(network_commands.attack)
+app.command("exec")(network_commands.exec_)
+app.command()(network_commands.fail)
+app.command()(network_commands.recover)
+app.command()(network_commands.link)
+app.command()(up_command.down)
+app.command()(up_command.doctor)
 
 
 def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):  # place names may not fit the terminal's encoding
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         app()
     except StarVeriError as error:

@@ -10,6 +10,7 @@ checksum as the real destination, so that captures show valid ICMP, TCP and UDP 
 """
 
 import struct
+from ipaddress import IPv6Address
 from typing import NamedTuple
 
 _PREFIX = 0xFD53
@@ -58,3 +59,7 @@ def label_address(label: Label, destination: int) -> bytes:
 def read_label(address: bytes) -> Label | None:
     prefix, stop, kind, leg, session, _, _ = _LABEL.unpack(address)
     return Label(stop, leg, session) if prefix == _PREFIX and kind == _LABEL_KIND else None
+
+
+def address_text(address: bytes) -> str:
+    return str(IPv6Address(address))

@@ -1,0 +1,112 @@
+"""Pings, summaries and a network's status, as people read them."""
+
+from __future__ import annotations
+
+import statistics
+import sys
+from collections.abc import Iterator, Mapping
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from starveri.emulation.results import PingResult
+
+
+def say(message: str) -> None:
+    print(message, file=sys.stderr, flush=True)
+
+
+def ping_line(result: PingResult) -> str:
+    parts = [f"{result.src} -> {result.dst}", f"seq={result.seq}"]
+    if result.rtt_ms is not None:
+        parts.append(f"rtt={result.rtt_ms:.2f} ms")
+    if result.expected_rtt_ms is not None:
+        parts.append(f"(model {result.expected_rtt_ms:.2f})")
+    if result.path:
+        parts.append(f"relays={','.join(map(str, result.relays)) or 'none'}")
+    parts.append(_verdict(result))
+    if result.rejected_copies:
+        parts.append(f"(copy rejected: {', '.join(result.rejected_copies)})")
+    if result.entered_risk:
+        missed = "MISSED: " if result.accepted else ""
+        parts.append(f"[{missed}seen on risk satellite {result.risk_satellite}]")
+    return "  ".join(parts)
+
+
+def _verdict(result: PingResult) -> str:
+    if result.verdict == "lost":
+        return "lost"
+    if result.accepted:
+        if result.rtt_ms is not None:
+            return result.verdict
+        if result.rejected_at is None:
+            return "accepted, reply lost"
+        return f"accepted, reply rejected at {result.rejected_at}: {result.reply_verdict}"
+    if not result.path:
+        return f"refused at {result.rejected_at}: {result.verdict}"
+    text = f"REJECTED at {result.rejected_at}: {result.verdict}"
+    leg = result.rejected_leg
+    if result.verdict in ("detour", "congested") and leg is not None and leg < len(result.legs_ms):
+        text += f" (leg {leg} took {result.legs_ms[leg]:.1f} ms, limit {result.limits_ms[leg]:.1f})"
+    return text
+
+
+def _reasons(counts: Mapping[str, int]) -> str:
+    detail = ", ".join(f"{count} {reason}" for reason, count in sorted(counts.items()))
+    return f"{sum(counts.values())} rejected" + (f" ({detail})" if detail else "")
+
+
+def _risk(counts: Mapping[str, Any]) -> str:
+    return f"{counts['entered_risk']} entered risk, {counts['missed']} missed"
+
+
+def summary_line(flow: Mapping[str, Any]) -> str:
+    line = (
+        f"{flow['src']} -> {flow['dst']}: {flow['sent']} sent, {flow['accepted']} accepted,"
+        f" {_reasons(flow['rejected'])}, {flow['lost']} lost; {_risk(flow)}"
+    )
+    if flow["unanswered"]:
+        line += f"; {sum(flow['unanswered'].values())} without a verified reply"
+    if flow["rtt_ms"]:
+        line += f"; median round trip {statistics.median(flow['rtt_ms']):.2f} ms"
+    return line
+
+
+def status_lines(status: Mapping[str, Any]) -> Iterator[str]:
+    yield (
+        f"{status['name']}: {status['scenario']} at {status['time_s']:g} s, {status['nodes']} nodes"
+        f" ({status['runtime']}, {status['links']}), {status['planner']} planner,"
+        f" {status['threshold']} threshold"
+    )
+    if status.get("map"):
+        yield f"map: {status['map']}"
+    yield f"risk satellites: {' '.join(map(str, status['risk_satellites'])) or 'none'}"
+    yield f"attack: {status['attack'] or 'none'}"
+    failed = [*map(str, status["failed_satellites"])]
+    failed += [f"{a}-{b}" for a, b in status["failed_links"]]
+    if failed:
+        yield f"failed: {' '.join(failed)}"
+    for flow in status["flows"]:
+        yield from _flow_lines(flow)
+    if status["rejected_without_plan"]:
+        yield f"\nof no plan: {_reasons(status['rejected_without_plan'])}"
+    for last in status["last_rejections"][-1:]:
+        yield f"\nlast rejection: {last['reason']} at {last['at']}, at {last['time_s']:.1f} s"
+    yield from (f"warning: {warning}" for warning in status["health"]["warnings"])
+
+
+def _flow_lines(flow: Mapping[str, Any]) -> Iterator[str]:
+    way = f"path {' '.join(map(str, flow['path']))}" if flow["path"] else flow["reason"]
+    yield f"\n{flow['src']} -> {flow['dst']}: {way}"
+    for leg in flow["legs"]:
+        limit = "none" if leg["limit_ms"] is None else f"{leg['limit_ms']:.2f}"
+        probed = "not yet" if leg["probed_ms"] is None else f"{leg['probed_ms']:.2f}"
+        yield (
+            f"  {leg['from']} to {leg['to']}: {leg['delay_ms']:.2f} ms, probed {probed},"
+            f" limit {limit}{', CONGESTED' if leg['congested'] else ''}"
+        )
+    for way in ("there", "back"):
+        counts = flow[way]
+        yield (
+            f"  {way}: {counts['sent']} sent, {counts['accepted']} accepted,"
+            f" {_reasons(counts['rejected'])}; {_risk(counts)}"
+        )

@@ -1,0 +1,49 @@
+"""What an attack is. Users can write their own from these parts."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+from starveri.constellation.snapshot import Snapshot
+from starveri.planning.plan import Plan
+from starveri_agent.protocol.session import Route
+
+Edit = Callable[[bytes, Route], Iterable[bytes]]
+
+
+class NotApplicableError(Exception):
+    """The attack cannot be done to this plan. The message says why."""
+
+
+class Reroute(NamedTuple):
+    """Other satellites for a segment, between the same ends. See `planning.detours.Detour`."""
+
+    segment: int
+    path: tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class Tap:
+    """An attacker on the last link of a leg, who sends on what `edit` makes of each packet.
+
+    Leg k ends where segment k does, and the leg after the last segment is the way down.
+    """
+
+    leg: int
+    edit: Edit = lambda packet, route: [packet]
+    hold_ms: float = 0.0
+    takes_probes: bool = False  # on the planned link, instead of the flow's packets
+
+
+@dataclass(frozen=True)
+class Sabotage:
+    reroute: Reroute | None = None
+    taps: tuple[Tap, ...] = ()
+
+
+class Attack(Protocol):
+    def __call__(self, snapshot: Snapshot, plan: Plan, /) -> Sabotage:
+        """Asked each step for each direction of each flow; may raise `NotApplicableError`.
+
+        Taps stay as they were first given while the plan, the reroute and their legs do.
+        """

@@ -1,0 +1,1 @@
+"""How other commands find a network that is up, and talk to its controller."""

@@ -1,0 +1,88 @@
+"""The control socket: a line of JSON asks, and lines of JSON answer. Only its owner may use it."""
+
+import json
+import os
+import socket
+import socketserver
+import struct
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import asdict
+from typing import Any
+
+from starveri.emulation.control import registry
+from starveri.emulation.testbed import Testbed
+from starveri.errors import InputError, StarVeriError
+
+_MAX_REQUEST_BYTES = 1 << 20
+_CREDENTIALS = struct.Struct("iII")
+
+
+@contextmanager
+def serving(net: Testbed, extra_status: dict[str, Any] | None = None) -> Iterator[None]:
+    class Handler(socketserver.StreamRequestHandler):
+        def handle(self) -> None:
+            with suppress(ConnectionError):
+                if _is_owner(self.connection):
+                    request = self.rfile.readline(_MAX_REQUEST_BYTES)
+                    for reply in _replies(net, request, self.connection, extra_status or {}):
+                        self.wfile.write(json.dumps(reply).encode() + b"\n")
+
+    path = registry.socket_path(net.name)
+    path.unlink(missing_ok=True)  # a killed controller's
+    with socketserver.ThreadingUnixStreamServer(str(path), Handler) as server:
+        path.chmod(0o600)
+        server.daemon_threads = True
+        threading.Thread(target=server.serve_forever, args=(0.1,), daemon=True).start()
+        try:
+            yield
+        finally:
+            server.shutdown()
+
+
+def _is_owner(connection: socket.socket) -> bool:
+    peer = connection.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, _CREDENTIALS.size)
+    return bool(_CREDENTIALS.unpack(peer)[1] == os.geteuid())
+
+
+def _replies(
+    net: Testbed, line: bytes, connection: socket.socket, extra_status: dict[str, Any]
+) -> Iterator[dict[str, Any]]:
+    verbs: dict[str, Callable[..., Any]] = {
+        "status": lambda: net.status() | extra_status,
+        "attack": lambda kind: [[*flow, why] for flow, why in net.attack(kind).items()],
+        "stop_attack": net.stop_attack,
+        "command_line": lambda node, command: net.command_line(node, command),
+        "node": lambda node: {"node": net.node(node), "neighbours": net.neighbours(node)},
+        "fail": net.fail,
+        "recover": net.recover,
+        "set_link": lambda **settings: asdict(net.set_link(**settings)),
+    }
+    try:
+        request = json.loads(line)
+        verb = request.pop("verb")
+        net.network.check()
+        if verb == "ping":
+            yield from ({"value": result} for result in _ping(net, connection, request))
+        else:
+            yield {"value": verbs[verb](**request)}
+        yield {}
+    except StarVeriError as error:
+        yield {"error": str(error), "is_input": isinstance(error, InputError)}
+    except (ValueError, LookupError, TypeError, AttributeError) as error:
+        yield {"error": f"the controller cannot follow the request: {error!r}", "is_input": False}
+
+
+def _ping(net: Testbed, connection: socket.socket, settings: dict[str, Any]) -> Iterator[Any]:
+    with net.start_ping(**settings) as ping:
+        while not ping.is_done and not _has_left(connection):
+            yield from map(asdict, ping.poll())
+            time.sleep(0.02)
+
+
+def _has_left(connection: socket.socket) -> bool:
+    with suppress(BlockingIOError):
+        return not connection.recv(1, socket.MSG_DONTWAIT)
+    return False

@@ -1,0 +1,1 @@
+"""Link delay, bandwidth and loss: netem where the kernel has it, else the delay line."""

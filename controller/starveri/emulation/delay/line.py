@@ -1,0 +1,89 @@
+"""Link delay without netem: every packet waits in a netfilter queue until it is due.
+
+This is the controller's side. `line_process` holds the packets, and reads the links' settings from
+a table that both have mapped.
+"""
+
+import mmap
+import os
+import socket
+
+from starveri.emulation import processes
+from starveri.emulation.delay import line_process as table
+from starveri.emulation.delay.backend import BUFFER_MS, Wire
+from starveri.emulation.kernel import firewall, netlink
+from starveri.emulation.kernel.routing import LOOPBACK_PORT
+from starveri.emulation.kernel.stack import Stack
+from starveri.errors import StarVeriError
+from starveri.scenario.model import LinkQuality
+from starveri_agent.ports import PROGRAMS_PORT
+from starveri_agent.protocol.addresses import NETWORK_PREFIX
+
+_QUEUE_PACKETS = 16_384
+_BUFFER_BYTES = 8 << 20
+_SO_RCVBUFFORCE = 33
+_SOL_NETLINK, _NO_ENOBUFS = 270, 5
+_STOPPED = "the delay line has stopped, so no link carries packets. Start the network again."
+
+
+class DelayLine:
+    name = "delay-line"
+
+    def __init__(self, port_count: int) -> None:
+        table_fd = os.memfd_create("starveri-links")
+        self._control, theirs = socket.socketpair(type=socket.SOCK_SEQPACKET)
+        try:
+            os.ftruncate(table_fd, 8 * table.FIELDS_PER_PORT * port_count)
+            self._table = memoryview(mmap.mmap(table_fd, 0)).cast("q")
+            self._process = processes.start_module(
+                table.__name__, theirs.fileno(), table_fd, extra=[str(BUFFER_MS)]
+            )
+        finally:
+            os.close(table_fd)
+            theirs.close()
+        processes.hurry(self._process.pid)
+
+    def chains(self) -> list[firewall.Chain]:
+        rules = [
+            firewall.leaving_on(LOOPBACK_PORT) + firewall.accept(),
+            firewall.leaving_on(PROGRAMS_PORT) + firewall.accept(),
+            firewall.bound_for(NETWORK_PREFIX) + firewall.enqueue(table.QUEUE),
+        ]
+        return [firewall.Chain("delay", firewall.POSTROUTING, 10, rules, drops_the_rest=True)]
+
+    def attach(self, node: int, stack: Stack) -> None:
+        with stack.entered():
+            queue = netlink.Netlink(netlink.NETFILTER)
+        try:
+            queue.socket.setsockopt(socket.SOL_SOCKET, _SO_RCVBUFFORCE, _BUFFER_BYTES)
+            queue.socket.setsockopt(_SOL_NETLINK, _NO_ENOBUFS, 1)
+            queue.request(
+                "open a netfilter queue",
+                firewall.bind_queue(table.QUEUE, table.COPIED_BYTES, _QUEUE_PACKETS),
+            )
+            socket.send_fds(self._control, [node.to_bytes(4)], [queue.socket.fileno()])
+        except ConnectionError:
+            raise StarVeriError(_STOPPED) from None
+        finally:
+            queue.close()
+
+    def shape(self, wire: Wire, delay_us: int, quality: LinkQuality) -> None:
+        ps_per_byte = round(8e6 / quality.bandwidth_mbps) if quality.bandwidth_mbps else 0
+        for port in wire.ports:
+            row = port * table.FIELDS_PER_PORT
+            self._table[row + table.DELAY_NS] = delay_us * 1000
+            self._table[row + table.PS_PER_BYTE] = ps_per_byte
+            self._table[row + table.LOSS_PER_BILLION] = round(quality.loss_percent * 1e7)
+
+    def health(self) -> dict[str, float]:
+        if self._process.poll() is not None:
+            raise StarVeriError(_STOPPED)
+        crossings = self._table[table.CROSSINGS]
+        return {
+            "crossings": crossings,
+            "mean_lateness_ms": self._table[table.LATENESS_NS] / 1e6 / max(crossings, 1),
+        }
+
+    def close(self) -> None:
+        self._control.close()
+        processes.reap(self._process)

@@ -1,0 +1,131 @@
+"""The delay line's process: it releases each queued packet when its link would deliver it.
+
+Every timer fires a little late, and over 60 links that would add up to many milliseconds. So a
+packet that the kernel has just forwarded is scheduled from when it was *due* off the link before.
+It is known again by its first bytes. A node that stamps a time changes those, so catching up never
+carries past a stamp, where it would make the next leg look faster than light.
+
+The loop is one function with everything in local names, as it runs for every link of every packet.
+"""
+
+import gc
+import mmap
+import os
+import random
+import select
+import socket
+import struct
+import sys
+from heapq import heappop, heappush
+from time import monotonic_ns
+
+QUEUE = 0
+COPIED_BYTES = 56  # the IPv6 header, then enough of the option or transport header to be unique
+
+# The shared table has a row of 8-byte fields for each port. Row 0 is no port's, and holds totals.
+FIELDS_PER_PORT = 4
+DELAY_NS, PS_PER_BYTE, LOSS_PER_BILLION, _FREE_AT_NS = range(FIELDS_PER_PORT)
+CROSSINGS, LATENESS_NS = 0, 1
+
+# A queued packet's message has its id, perhaps the port that it came in on, then the one that it
+# leaves on. The packet's bytes come last.
+_ID = slice(24, 28)
+_FIRST_PORT_KIND_AT = 34 if sys.byteorder == "little" else 35
+_OUT_PORT = 6
+_PORT = struct.Struct("!I")
+_PAST_HOP_LIMIT = slice(8 - COPIED_BYTES, None)
+_PAYLOAD_LENGTH = slice(4 - COPIED_BYTES, 6 - COPIED_BYTES)
+_FRAMING_BYTES = 40 + 14  # IPv6 and Ethernet headers, which netem counts too
+_ERROR_KIND = (2).to_bytes(2, sys.byteorder)
+_MOST_REMEMBERED = 50_000
+
+
+def _verdict_before_id(accept: bool) -> bytes:
+    header = struct.pack("IHHII", 32, 3 << 8 | 1, 1, 0, 0) + struct.pack("!BBH", 0, 0, QUEUE)
+    return header + struct.pack("HH", 12, 2) + accept.to_bytes(4)
+
+
+def _impaired_due_ns(
+    table: memoryview, row: int, message: bytes, entered_ns: int, buffer_ns: int
+) -> int | None:
+    """When a packet leaves a link that has a bandwidth or loss; None if it never does."""
+    if random.random() * 1e9 < table[row + LOSS_PER_BILLION]:
+        return None
+    started_ns = max(entered_ns, table[row + _FREE_AT_NS])
+    if started_ns - entered_ns > buffer_ns:
+        return None
+    size_bytes = min(int.from_bytes(message[_PAYLOAD_LENGTH]), 2000) + _FRAMING_BYTES
+    sent_ns = table[row + _FREE_AT_NS] = started_ns + size_bytes * table[row + PS_PER_BYTE] // 1000
+    return sent_ns + table[row + DELAY_NS]
+
+
+def serve(control: socket.socket, table: memoryview, buffer_ns: int) -> None:
+    """Return when the controller has gone."""
+    poller = select.epoll()
+    poller.register(control, select.EPOLLIN)
+    poll, control_fd, read, write = poller.poll, control.fileno(), os.read, os.write
+    accept, drop, port_at = _verdict_before_id(True), _verdict_before_id(False), _PORT.unpack_from
+    queue_of_node: dict[int, int] = {}
+    waiting: list[tuple[int, int, bytes]] = []
+    just_released: dict[bytes, int] = {}
+    last_due_ns = [0] * len(table)
+
+    while True:
+        ready = poll(0)
+        if not ready or len(just_released) > _MOST_REMEMBERED:
+            just_released.clear()
+        if not ready:
+            # epoll's own timeout is in whole milliseconds.
+            wait_s = (waiting[0][0] - monotonic_ns()) / 1e9 if waiting else None
+            if (wait_s is None or wait_s > 0) and select.select([poller], [], [], wait_s)[0]:
+                continue
+
+        for queue, _ in ready:
+            if queue == control_fd:
+                node, descriptors, _, _ = socket.recv_fds(control, 4, 1)
+                if not node:
+                    return
+                poller.register(descriptors[0], select.EPOLLIN)
+                replaced = queue_of_node.get(int.from_bytes(node))
+                queue_of_node[int.from_bytes(node)] = descriptors[0]
+                if replaced is not None:
+                    os.close(replaced)
+                    waiting = sorted(entry for entry in waiting if entry[1] != replaced)
+                    break
+                continue
+            message = read(queue, 400)
+            if message[4:6] == _ERROR_KIND:  # we released a packet whose link had gone
+                continue
+            port = port_at(message, 36 if message[_FIRST_PORT_KIND_AT] == _OUT_PORT else 44)[0]
+            row = port * FIELDS_PER_PORT
+            entered_ns = just_released.pop(message[_PAST_HOP_LIMIT], 0) or monotonic_ns()
+            if table[row + PS_PER_BYTE] or table[row + LOSS_PER_BILLION]:
+                due_ns = _impaired_due_ns(table, row, message, entered_ns, buffer_ns)
+                if due_ns is None:
+                    write(queue, drop + message[_ID])
+                    continue
+            else:
+                due_ns = entered_ns + table[row]
+            if due_ns <= last_due_ns[row]:  # a link never reorders, even when it shortens
+                due_ns = last_due_ns[row] + 1
+            last_due_ns[row] = due_ns
+            heappush(waiting, (due_ns, queue, message))
+
+        now_ns, crossings, lateness_ns = monotonic_ns(), 0, 0
+        while waiting and waiting[0][0] <= now_ns:
+            due_ns, queue, message = heappop(waiting)
+            just_released[message[_PAST_HOP_LIMIT]] = due_ns
+            write(queue, accept + message[_ID])
+            crossings += 1
+            lateness_ns += now_ns - due_ns
+        if crossings:
+            table[CROSSINGS] += crossings
+            table[LATENESS_NS] += lateness_ns
+
+
+if __name__ == "__main__":
+    gc.disable()
+    _control_fd, _table_fd, _buffer_ms = map(int, sys.argv[1:])
+    _table = memoryview(mmap.mmap(_table_fd, 0)).cast("q")
+    serve(socket.socket(fileno=_control_fd), _table, _buffer_ms * 1_000_000)
+    os._exit(0)

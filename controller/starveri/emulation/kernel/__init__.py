@@ -1,0 +1,1 @@
+"""Requests to the Linux kernel about one node: links, routes, queues and firewall rules."""

@@ -1,0 +1,66 @@
+"""Has segments and ground links probed, and keeps what the probes found."""
+
+from collections.abc import Iterable
+
+from starveri.emulation.agents import Agents
+from starveri.emulation.circuit import Leg, Nodes
+
+
+def _either_way(nodes: Nodes) -> Nodes:
+    """A probe goes there and back, so one serves both directions."""
+    return min(nodes, nodes[::-1])
+
+
+class Prober:
+    def __init__(self, agents: Agents, period_s: float) -> None:
+        self.sent = self.answered = 0
+        self._agents = agents
+        self._period_us = round(period_s * 1e6)
+        self._sent_at_us: dict[Nodes, int] = {}
+        self._delays_ms: dict[Nodes, float] = {}
+        self._unanswered: set[Nodes] = set()
+
+    def probe(self, legs: Iterable[Leg], now_us: int) -> None:
+        """Probe those of the legs in use that are due, and forget all others."""
+        wanted = {_either_way(part) for leg in legs for part, _ in leg.parts if len(part) > 1}
+        for nodes in self._sent_at_us.keys() - wanted:
+            del self._sent_at_us[nodes]
+            self._delays_ms.pop(nodes, None)
+            self._unanswered.discard(nodes)
+        for nodes in wanted:
+            # Steps start a little late, and a probe should not slip to the next one for that.
+            if now_us - self._sent_at_us.get(nodes, -self._period_us) >= 0.95 * self._period_us:
+                self._sent_at_us[nodes] = now_us
+                self._unanswered.add(nodes)
+                self._agents.tell(nodes[0], "probe", nodes)
+                self.sent += 1
+
+    def hasten(self, legs: Iterable[Leg]) -> None:
+        """Make the next call probe these whether or not they are due."""
+        for leg in legs:
+            for part, _ in leg.parts:
+                if _either_way(part) in self._sent_at_us:
+                    self._sent_at_us[_either_way(part)] = -self._period_us
+
+    def record(self, nodes: Nodes, delay_us: int) -> None:
+        if nodes in self._sent_at_us:
+            self._delays_ms[nodes] = delay_us / 1000
+            self._unanswered.discard(nodes)
+            self.answered += 1
+
+    @property
+    def is_waiting(self) -> bool:
+        return bool(self._unanswered)
+
+    def delay_ms(self, leg: Leg) -> float | None:
+        """The leg's probed delay, once a probe of each of its parts has come back."""
+        found = [self._delays_ms.get(_either_way(part)) for part, _ in leg.parts if len(part) > 1]
+        return None if None in found else sum(filter(None, found))
+
+    def is_congested(self, leg: Leg) -> bool:
+        """Whether the planned way itself may take longer than a detour would."""
+        probed_ms = self.delay_ms(leg)
+        if probed_ms is None or leg.threshold_ms is None:
+            return False
+        # A probe halves its round trip, but all the waiting may be in one direction.
+        return 2 * (probed_ms - leg.delay_ms) > leg.threshold_ms

@@ -1,0 +1,68 @@
+"""What pings found: each packet, and a flow's summary."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+LOST = "lost"
+_DELIVERED = ("accepted", "unverified")
+
+
+@dataclass(frozen=True)
+class PingResult:
+    """One echo request, and its reply."""
+
+    src: str
+    dst: str
+    seq: int
+    time_s: float | None  # of the request's verdict, in the scenario
+    verdict: str  # of the request: "accepted", "lost", or why it was rejected or refused
+    reply_verdict: str | None
+    rejected_at: str | None  # the node that stopped the request or the reply
+    rejected_leg: int | None
+    rejected_copies: tuple[str, ...]  # why further copies of the request were rejected
+    rtt_ms: float | None
+    ping_rtt_ms: float | None  # as ping printed it
+    expected_rtt_ms: float | None  # by the model
+    path: tuple[int, ...]
+    relays: tuple[int, ...]
+    legs_ms: tuple[float, ...]
+    limits_ms: tuple[float | None, ...]
+    attacked: bool  # it was seen on a detour, or a tap took it
+    risk_satellite: int | None  # on which the request was seen
+
+    @property
+    def accepted(self) -> bool:
+        return self.verdict in _DELIVERED
+
+    @property
+    def entered_risk(self) -> bool:
+        return self.risk_satellite is not None
+
+
+def summarise(src: str, dst: str, results: Sequence[PingResult]) -> dict[str, Any]:
+    """A flow's entry in the JSON of `run` and `ping`. Counts are of echo requests."""
+    rejected = Counter(r.verdict for r in results if not r.accepted and r.verdict != LOST)
+    rejected.update(reason for result in results for reason in result.rejected_copies)
+    replied = [result for result in results if result.rtt_ms is not None]
+    unanswered = [result for result in results if result.accepted and result.rtt_ms is None]
+    return {
+        "src": src,
+        "dst": dst,
+        "sent": len(results),
+        "accepted": sum(result.accepted for result in results),
+        "rejected": dict(rejected),
+        "lost": sum(result.verdict == LOST for result in results),
+        "unanswered": dict(
+            Counter(
+                LOST if r.reply_verdict in (None, "accepted") else r.reply_verdict
+                for r in unanswered
+            )
+        ),
+        "attacked": sum(result.attacked for result in results),
+        "entered_risk": sum(result.entered_risk for result in results),
+        "missed": sum(result.entered_risk and result.accepted for result in results),
+        "rtt_ms": [result.rtt_ms for result in replied],
+        "expected_rtt_ms": [result.expected_rtt_ms for result in replied],
+    }

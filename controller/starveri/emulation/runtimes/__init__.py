@@ -1,0 +1,1 @@
+"""Where nodes live: Docker containers, or plain network namespaces."""

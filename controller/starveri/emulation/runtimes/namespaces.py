@@ -1,0 +1,66 @@
+"""Nodes as network namespaces that have no name, and so vanish with the controller."""
+
+import socket
+import subprocess
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+from starveri.emulation import processes
+from starveri.emulation.kernel.stack import Stack
+from starveri.emulation.runtimes.runtime import NodeSpec
+from starveri.errors import StarVeriError
+from starveri_agent import namespace
+
+
+class NamespaceRuntime:
+    name = "namespaces"
+    shares_agent = True
+
+    def __init__(self) -> None:
+        self._agent: subprocess.Popen[bytes] | None = None
+        # Commands run in a process namespace led by this `cat`. It ends when our pipe closes,
+        # however we end, and the kernel then kills them all, daemons included.
+        self._keeper = subprocess.Popen(
+            ["unshare", "--pid", "--fork", "--kill-child", "cat"],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            bufsize=0,
+            start_new_session=True,
+        )
+        assert self._keeper.stdin and self._keeper.stdout
+        self._keeper.stdin.write(b"?")
+        if self._keeper.stdout.read(1) != b"?":
+            raise StarVeriError("cannot make a process namespace. Run `starveri doctor`.")
+
+    def start(self, specs: Sequence[NodeSpec]) -> Iterator[tuple[NodeSpec, Stack]]:
+        for spec in specs:
+            stack = Stack(namespace.create())
+            with stack.entered():
+                for name, value in spec.sysctls.items():
+                    Path("/proc/sys", name.replace(".", "/")).write_bytes(value.encode())
+            yield spec, stack
+
+    def connect_agent(self, node: int, stack: Stack) -> socket.socket:
+        if self._agent:
+            processes.reap(self._agent)
+        ours, theirs = socket.socketpair()
+        with theirs:
+            self._agent = processes.start_module("starveri_agent", theirs.fileno())
+        processes.hurry(self._agent.pid)
+        return ours
+
+    def agent_pid(self, node: int) -> int:
+        assert self._agent
+        return self._agent.pid
+
+    def command_prefix(self, node: int, stack: Stack) -> list[str]:
+        commands = f"/proc/{self._keeper.pid}/ns/pid_for_children"
+        return ["nsenter", f"--net={stack.path}", f"--pid={commands}", "--"]
+
+    def close(self) -> None:
+        assert self._keeper.stdin and self._keeper.stdout
+        self._keeper.stdin.close()
+        self._keeper.stdout.close()
+        processes.reap(self._keeper)
+        if self._agent:
+            processes.reap(self._agent)

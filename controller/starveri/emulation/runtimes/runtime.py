@@ -1,0 +1,45 @@
+"""What the emulation asks of a place to run nodes."""
+
+import socket
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple, Protocol
+
+from starveri.emulation.kernel.stack import Stack
+
+
+class NodeSpec(NamedTuple):
+    node: int
+    is_satellite: bool
+
+    @property
+    def sysctls(self) -> dict[str, str]:
+        quiet_links = {
+            "net.ipv6.conf.default.disable_ipv6": "0",
+            "net.ipv6.conf.lo.disable_ipv6": "0",
+            "net.ipv6.conf.default.addr_gen_mode": "1",  # no link-local address to announce
+        }
+        if self.is_satellite:
+            return quiet_links | {"net.ipv6.conf.all.forwarding": "1"}
+        return quiet_links | {
+            "net.ipv6.conf.all.forwarding": "0",
+            "net.ipv6.conf.default.hop_limit": "255",  # a path can be longer than 64 hops
+            "net.ipv4.ping_group_range": "0 65535",  # else each ping reads all others' replies
+        }
+
+
+class Runtime(Protocol):
+    name: str
+    shares_agent: bool  # one agent serves all nodes, rather than one each
+
+    def start(self, specs: Sequence[NodeSpec]) -> Iterator[tuple[NodeSpec, Stack]]:
+        """Start nodes, in place of any earlier ones of those numbers, and give each when ready."""
+
+    def connect_agent(self, node: int, stack: Stack) -> socket.socket:
+        """A connection to the node's agent; if the agent is shared, to a new one."""
+
+    def agent_pid(self, node: int) -> int: ...
+
+    def command_prefix(self, node: int, stack: Stack) -> list[str]:
+        """Put before a command, this runs it on the node until the network ends at the latest."""
+
+    def close(self) -> None: ...
