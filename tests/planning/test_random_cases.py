@@ -156,3 +156,17 @@ def test_plans_are_as_good_when_searches_cannot_be_kept(cases, monkeypatch):
         for plan in again:
             if plan.ok:
                 reference.assert_keeps_the_rules(plan)
+
+
+def test_a_relay_on_the_shortest_path_leaves_both_segments_the_most_slack(cases):
+    checked = 0
+    for reference, optimal, _ in cases[1::3]:  # whose paths do not tie
+        if reference.scenario.ground.access == "nearest":
+            slack_ms = reference.via_ms - np.nan_to_num(reference.delay_ms)
+            for plan in optimal:
+                if len(plan.relays) == 1 and plan.inflation_percent == 0:
+                    first, *between, last = plan.path
+                    lesser_ms = np.minimum(slack_ms[first], slack_ms[last])
+                    assert lesser_ms[plan.relays[0]] > lesser_ms[between].max() - CLOSE_MS
+                    checked += 1
+    assert checked > 5

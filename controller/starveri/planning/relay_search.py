@@ -106,7 +106,7 @@ class RelaySearch:
 
     def _add_relay(self, labels: _Labels, dst: End) -> bool:
         """False if no satellite was worth a search, so that further rounds are in vain."""
-        rim = self._rim(labels)
+        rim = self._rim(labels, dst)
         labels.next_round()
         searched = np.zeros(len(rim.tail), dtype=bool)
         while not searched.all():
@@ -124,12 +124,14 @@ class RelaySearch:
             labels.finish()
         return bool(searched.any())
 
-    def _rim(self, labels: _Labels) -> _Rim:
+    def _rim(self, labels: _Labels, dst: End) -> _Rim:
         arcs, reached_ms = self.step.risk.arcs, labels.reached_ms
-        improved_ms = np.where(reached_ms < labels.earlier_ms, reached_ms, np.inf)
-        head_ms = improved_ms[arcs.tail] + self._usable_arc_ms
-        exits = np.flatnonzero(head_ms < reached_ms[arcs.head])
-        return _Rim(arcs.tail[exits], arcs.head[exits], head_ms[exits])
+        hopeful = (reached_ms < labels.earlier_ms) & (reached_ms + dst.least_ms < labels.best_ms)
+        leaving = np.flatnonzero(hopeful[arcs.tail])
+        tail, head = arcs.tail[leaving], arcs.head[leaving]
+        head_ms = reached_ms[tail] + self._usable_arc_ms[leaving]
+        exits = head_ms < reached_ms[head]
+        return _Rim(tail[exits], head[exits], head_ms[exits])
 
     def _survey(self, uplinks: dict[int, float]) -> End:
         step = self.step

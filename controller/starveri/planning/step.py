@@ -90,12 +90,12 @@ class Step:
 
     def segment(self, a: int, b: int) -> Segment | None:
         """The shortest path from `a` to `b` if it is admissible: clear of risk, with margin."""
-        if (a, b) in self._segments:
-            return self._segments[a, b]
+        if (ends := (a, b)) in self._segments:
+            return self._segments[ends]
         delay_ms, segment = self.routes.clear_delay_ms(a, b), None
         if delay_ms is not None:
             segment = self.thresholds.segment(self.routes.path(a, b), delay_ms)
-        self._segments[a, b] = segment
+        self._segments[ends] = segment
         return segment
 
     def relay_on_the_way(self, a: int, b: int) -> int | None:
@@ -107,21 +107,25 @@ class Step:
         if self.routes.clear_delay_ms(a, b) is None:
             return None
         path, delay_to_ms = self.routes.path(a, b), self.routes.delay_along(a, b)
+        if len(path) < 3:
+            return None
         whole_ms, via_ms = delay_to_ms(b), self.risk.over_possible_links.via_ms
 
         def second_has_more_slack(cut: int) -> bool:
             return via_ms(cut, b) - via_ms(a, cut) >= whole_ms - 2 * delay_to_ms(cut)
 
-        crossing = bisect_left(path, True, key=second_has_more_slack)
-        for at in (crossing, crossing - 1):
-            if 0 < at < len(path) - 1:
-                first_ms = delay_to_ms(path[at])
-                first = self.thresholds.segment(path[: at + 1], first_ms)
-                second = first and self.thresholds.segment(path[at:], whole_ms - first_ms)
-                if second:
-                    self._segments[a, path[at]], self._segments[path[at], b] = first, second
-                    return path[at]
-        return None
+        at = bisect_left(path, True, 1, len(path) - 2, key=second_has_more_slack)
+        first_slack_ms = via_ms(a, path[at]) - delay_to_ms(path[at])
+        earlier = path[at - 1]
+        if at > 1 and via_ms(earlier, b) - whole_ms + delay_to_ms(earlier) > first_slack_ms:
+            at -= 1
+        first_ms = delay_to_ms(path[at])
+        first = self.thresholds.segment(path[: at + 1], first_ms)
+        second = first and self.thresholds.segment(path[at:], whole_ms - first_ms)
+        if not second:
+            return None
+        self._segments[a, path[at]], self._segments[path[at], b] = first, second
+        return path[at]
 
     def admissible_delays_ms(self, a: int) -> Floats:
         """The delay of the segment from `a` to each satellite; infinite if not admissible."""
@@ -144,8 +148,7 @@ class Step:
             if stops.count(relay) > 1:
                 reason = f"Relay {relay} is chosen twice, or is an end's satellite."
                 return Refusal(choice.INVALID_CHOICE, reason)
-        max_relays = self.scenario.verification.max_relays
-        if len(relays) > max_relays:
+        if relays and len(relays) > (max_relays := self.scenario.verification.max_relays):
             reason = f"max_relays is {max_relays}, but the route needs {len(relays)}."
             return Refusal(choice.TOO_MANY_RELAYS, reason)
         segments = []
