@@ -96,8 +96,8 @@ def _command(station: Station, kind: str, arguments: Message) -> None:
         case "join", [session, src, dst, path, stops, is_epic, arrival_port, max_age_us]:
             route = Route(session, src, dst, tuple(path), tuple(stops))
             node.join(route, is_epic, arrival_port, max_age_us)
-        case "clock", [offset_us]:
-            station.clock_offset_us = offset_us
+        case "clock", [offset_us, absorbs_processing]:
+            station.clock_offset_us, station.absorbs_processing = offset_us, absorbs_processing
         case "forget", [session]:
             node.forget(session)
         case "probe", [path]:

@@ -19,6 +19,7 @@ NO_FLOW = "no-flow"
 STALE_PLAN = "stale-plan"
 
 _MAX_OPEN_PROBES = 4096
+_QUEUE_WAIT_US = 1_000_000  # a packet may have arrived in a turn that has since ended
 
 
 class Joined(NamedTuple):
@@ -60,7 +61,8 @@ class Node:
 
     def add_turn(self, dst: int, turn: Turn, now_us: int) -> None:
         earlier = self._turns.get(node_address(dst), [])
-        kept = [old for old in earlier if old.from_us != turn.from_us and old.until_us > now_us]
+        since_us = now_us - _QUEUE_WAIT_US
+        kept = [old for old in earlier if old.from_us != turn.from_us and old.until_us > since_us]
         self._turns[node_address(dst)] = [*kept, turn]
 
     def start_probe(self, path: tuple[int, ...], now_us: int) -> bytes:
@@ -71,12 +73,16 @@ class Node:
         return probe.send_on(probe.Probe(nonce, path), self.identity, 0)
 
     def handle(self, packet: bytes, port: int, now_us: int, waited_us: int) -> bytes | None:
-        """Return what to send for a packet that came in `waited_us` ago, if anything."""
-        session_id = 0
+        """Return what to send for a packet that came in `waited_us` ago, if anything.
+
+        Stamps and checks use the time of arrival, so that a busy agent adds nothing to the leg
+        before it. Its wait counts towards the next one.
+        """
+        session_id, arrived_us = 0, now_us - waited_us
         try:
             ipv6.check_header(packet)
             if port == APPLICATION_PORT:
-                return self._originate(packet, now_us, waited_us)
+                return self._originate(packet, arrived_us)
             if packet[ipv6.NEXT_HEADER_AT] == probe.NEXT_HEADER:
                 return self._pass_probe(packet, now_us, waited_us)
             label = read_label(packet[ipv6.DESTINATION])
@@ -90,16 +96,16 @@ class Node:
             if label.stop != self._node or packet[ipv6.DESTINATION] not in route.labels:
                 raise RejectedError(Reason.WRONG_PATH)
             if label.leg == len(route.stops):
-                return self._deliver(packet, joined, port, now_us)
+                return self._deliver(packet, joined, port, arrived_us)
             if packet[ipv6.HOP_LIMIT_AT] <= 1:
                 return icmp.time_exceeded(self._address, packet)
             stamp = epic.stamp_at_stop if joined.is_epic else starveri.stamp_at_stop
-            return stamp(packet, joined.session, label.leg, now_us)
+            return stamp(packet, joined.session, label.leg, arrived_us)
         except RejectedError as rejection:
-            self._tell(rejection.reason, packet, session_id, now_us, rejection.leg)
+            self._tell(rejection.reason, packet, session_id, arrived_us, rejection.leg)
             return None
 
-    def _originate(self, packet: bytes, now_us: int, waited_us: int) -> bytes | None:
+    def _originate(self, packet: bytes, now_us: int) -> bytes | None:
         if packet[ipv6.NEXT_HEADER_AT] == ipv6.HOP_BY_HOP:
             raise RejectedError(Reason.MALFORMED)  # a packet can have only one such header
         choice = self._choice_for(packet[ipv6.DESTINATION], now_us)
@@ -111,7 +117,7 @@ class Node:
         session, is_epic, _ = self._joined[choice]
         stamp = epic.stamp_at_source if is_epic else starveri.stamp_at_source
         stamped = stamp(packet, session, now_us)
-        self._tell(SENT, stamped, choice, now_us, waited_us=waited_us)
+        self._tell(SENT, stamped, choice, now_us)
         return stamped
 
     def _choice_for(self, destination: bytes, now_us: int) -> int | str:
@@ -159,13 +165,10 @@ class Node:
         session: int,
         now_us: int,
         leg: int | None = None,
-        waited_us: int = 0,
     ) -> None:
         legs_us = [] if outcome == SENT else _leg_times_us(packet, now_us)
         mark, echo = packet_mark(packet), icmp.read_echo(packet)
-        self._report(
-            ["packet", self._node, now_us, outcome, session, mark, echo, leg, legs_us, waited_us]
-        )
+        self._report(["packet", self._node, now_us, outcome, session, mark, echo, leg, legs_us])
 
 
 def packet_mark(packet: bytes) -> int:

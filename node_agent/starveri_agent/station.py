@@ -1,6 +1,7 @@
 """Connects a node to its network stack: a netfilter queue in, a raw socket out."""
 
 import socket
+import sys
 import time
 from collections.abc import Callable
 
@@ -8,7 +9,7 @@ from netfilterqueue import NetfilterQueue, Packet
 
 from starveri_agent.channel import Message
 from starveri_agent.node import Node
-from starveri_agent.ports import AGENT_QUEUE
+from starveri_agent.ports import AGENT_QUEUE, SENT_MARK
 from starveri_agent.protocol import ipv6, probe
 from starveri_agent.protocol.addresses import node_address
 
@@ -16,6 +17,8 @@ _QUEUE_PACKETS = 1024
 _BUFFER_BYTES = 8 << 20
 _SO_SNDBUFFORCE = 32
 _SO_TIMESTAMP = 29
+_SO_MARK = 36
+_LONGEST_WAIT_US = 10_000_000
 _PROBE = bytes([probe.NEXT_HEADER])
 
 
@@ -23,7 +26,10 @@ class Station:
     """Must be made inside the node's network namespace."""
 
     def __init__(self, node: int, report: Callable[[Message], None]) -> None:
-        self.node = Node(node, report)
+        self._report = report
+        self._reports: list[Message] = []
+        self.node = Node(node, self._reports.append)
+        self.absorbs_processing = False
         self.handled = self.busy_ns = self.unsent = 0
         self.clock_offset_us = 0
         self._raw = socket.socket(socket.AF_INET6, socket.SOCK_RAW, socket.IPPROTO_RAW)
@@ -45,24 +51,35 @@ class Station:
     def drain(self) -> None:
         self._queue.run(block=False)
 
-    def send(self, packet: bytes) -> None:
+    def send(self, packet: bytes, since_us: int | None = None) -> None:
+        """Send a packet whose time on the next link counts from `since_us`, or from now."""
+        monotonic_us = (self.now_us() if since_us is None else since_us) - self.clock_offset_us
+        mark = (SENT_MARK | monotonic_us % SENT_MARK).to_bytes(4, sys.byteorder)
         destination = socket.inet_ntop(socket.AF_INET6, packet[ipv6.DESTINATION])
         try:
-            self._raw.sendto(packet, (destination, 0))
+            self._raw.sendmsg([packet], [(socket.SOL_SOCKET, _SO_MARK, mark)], 0, (destination, 0))
         except OSError:  # no route, a full link or a failed one
             self.unsent += 1
 
     def _take(self, queued: Packet) -> None:
-        started_ns = time.perf_counter_ns()
-        packet, arrived_s = queued.get_payload(), queued.get_timestamp()
-        # Recent kernels lose a queued packet whose extension headers were edited, so send a copy.
-        queued.drop()
-        waited_us = int((time.time() - arrived_s) * 1e6)
-        if not 0 <= waited_us < 60_000_000:  # the packet had no time, or the wall clock was set
+        # In this order a pause between the two readings makes the arrival later, never earlier.
+        waited_us = int((time.time() - queued.get_timestamp()) * 1e6)
+        now_us = self.now_us()
+        if not 0 <= waited_us < _LONGEST_WAIT_US:  # the packet had no time, or the clock was set
             waited_us = 0
-        onward = self.node.handle(packet, queued.indev, self.now_us(), waited_us)
+        packet = queued.get_payload()
+        is_probe = packet[ipv6.NEXT_HEADER_AT : ipv6.NEXT_HEADER_AT + 1] == _PROBE
+        onward = self.node.handle(packet, queued.indev, now_us, waited_us)
         if onward is not None:
-            self.send(onward)
-        if packet[ipv6.NEXT_HEADER_AT : ipv6.NEXT_HEADER_AT + 1] != _PROBE:
+            if is_probe:  # it carries its wait as a figure
+                self.send(onward, now_us)
+            else:
+                self.send(onward, now_us - waited_us if self.absorbs_processing else None)
+        done_us = self.now_us()
+        # Recent kernels lose a queued packet whose extension headers were edited, so a copy went.
+        queued.drop()
+        while self._reports:
+            self._report([*self._reports.pop(), done_us])
+        if not is_probe:
             self.handled += 1
-            self.busy_ns += time.perf_counter_ns() - started_ns
+            self.busy_ns += 1000 * (self.now_us() - now_us)

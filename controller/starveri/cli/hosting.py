@@ -13,6 +13,7 @@ from starveri.cli.live_options import Links, Runtime
 from starveri.cli.live_text import say
 
 if TYPE_CHECKING:
+    from starveri.emulation.preflight import Means
     from starveri.emulation.testbed import Testbed
     from starveri.scenario.model import Scenario
 
@@ -35,10 +36,12 @@ def _interrupt(*_: object) -> None:
     raise KeyboardInterrupt
 
 
-def checked_means(scenario: Scenario, runtime: Runtime | None, links: Links | None) -> Any:
+def checked_means(scenario: Scenario, runtime: Runtime | None, links: Links | None) -> Means:
     from starveri.emulation import preflight
 
-    return preflight.choose(scenario, runtime and runtime.value, links and links.value)
+    return preflight.choose(
+        scenario, runtime.value if runtime else None, links.value if links else None
+    )
 
 
 @contextmanager

@@ -37,7 +37,7 @@ class Passage:
     """One echo request or reply."""
 
     left_us: int | None = None  # when it left the program
-    arrived_us: int | None = None
+    arrived_us: int | None = None  # when it was handed to the other program
     path: tuple[int, ...] = ()
     relays: tuple[int, ...] = ()
     delay_ms: float | None = None  # by the model
@@ -104,7 +104,7 @@ class Ledger:
             if report[0] == "packet":
                 self._packet(*report[1:])
             elif report[0] == "refused":
-                self._refused(*report[1:])
+                self._refused(*report[1:-1])
             else:
                 self._prober.record(tuple(report[2]), report[3])
 
@@ -159,7 +159,7 @@ class Ledger:
         echo: icmp.Echo | None,
         leg: int | None,
         legs_us: list[int],
-        waited_us: int,
+        done_us: int,
     ) -> None:
         circuit, passage = self.circuits.get(session), self._passage(echo)
         time_s = self._clock.scenario_time_s(time_us)
@@ -175,14 +175,14 @@ class Ledger:
         terms = circuit.terms_near(self._clock.step_at(time_us - sum(legs_us)))
         if outcome == SENT:
             totals.sent += 1
-            passage.left_us, passage.delay_ms = time_us - waited_us, terms.plan.delay_ms
+            passage.left_us, passage.delay_ms = time_us, terms.plan.delay_ms
             passage.path, passage.relays = route.path, terms.plan.relays
             return
         if outcome == ACCEPTED:
             totals.accepted += 1
             totals.missed += (session, mark) in self._in_risk
             self._accepted.add((session, mark), time_us)
-            passage.arrived_us = time_us
+            passage.arrived_us = done_us
         else:
             is_slow = outcome == Reason.DETOUR and leg is not None
             if is_slow and self._prober.is_congested(terms.legs[leg or 0]):

@@ -44,6 +44,7 @@ class Setup:
     scheme: Scheme
     at_s: float
     loops: bool
+    absorbs_processing: bool
     say: Callable[[str], None]
 
 
@@ -196,7 +197,9 @@ class Network:
         most_us = round(self.setup.scenario.verification.clock_error_ms * 1000)
         for node in nodes:
             error_us = self._clock_errors.randint(-most_us, most_us)
-            self.agents.tell(node, "clock", self.clock.offset_us + error_us)
+            self.agents.tell(
+                node, "clock", self.clock.offset_us + error_us, self.setup.absorbs_processing
+            )
 
     def _on_report(self, report: Message) -> None:
         self.ledger.record(report)

@@ -40,7 +40,11 @@ _PROBE_PATIENCE_S = 3.0
 
 
 class Testbed:
-    """`with Testbed(scenario) as net:` runs the scenario live until the block ends. Needs root."""
+    """`with Testbed(scenario) as net:` runs the scenario live until the block ends. Needs root.
+
+    The model has no processing time, so the delay line takes an agent's time out of the next
+    link's delay. To measure what verification costs, pass `absorb_processing=False`.
+    """
 
     __test__ = False  # for pytest, which goes by the name
 
@@ -54,6 +58,7 @@ class Testbed:
         scheme: Scheme = "starveri",
         at_s: float = 0.0,
         loop: bool = False,
+        absorb_processing: bool = True,
         name: str | None = None,
         output: str | os.PathLike[str] | None = None,
         say: Callable[[str], None] = lambda message: None,
@@ -70,6 +75,7 @@ class Testbed:
         self.ping_listeners: list[Callable[[PingResult], None]] = []
         self._runtime, self._links, self._planner = runtime, links, planner
         self._at_s, self._loop, self._output, self._say = at_s, loop, output, say
+        self._absorb_processing = absorb_processing
         self._resources = ExitStack()
         self._network: Network | None = None
         self._commands: list[subprocess.Popen[Any]] = []
@@ -87,6 +93,7 @@ class Testbed:
             self.scheme,
             self._at_s,
             self._loop,
+            self._absorb_processing,
             self._say,
         )
         with ExitStack() as resources:

@@ -52,10 +52,12 @@ class ReplayWindow:
 
     def __init__(self, max_age_us: int) -> None:
         self._max_age_us = max_age_us
+        self._latest_us = 0
         self._seen: set[int] = set()
         self._in_order: deque[int] = deque()
 
     def admit(self, sent_us: int, now_us: int) -> None:
+        now_us = self._latest_us = max(now_us, self._latest_us)  # what is forgotten stays too old
         if now_us - sent_us > self._max_age_us:
             raise RejectedError(Reason.EXPIRED)
         if sent_us in self._seen:

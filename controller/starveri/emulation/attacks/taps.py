@@ -84,7 +84,7 @@ class _Post:
         rules = [
             firewall.leaving_on(placed.port)
             + firewall.bound_for(placed.destination)
-            + firewall.mark_is(0)
+            + firewall.mark_is_not(placed.port)
             + firewall.enqueue(_QUEUE)
             for placed in taps
         ]

@@ -19,6 +19,8 @@ import sys
 from heapq import heappop, heappush
 from time import monotonic_ns
 
+from starveri_agent.ports import SENT_MARK
+
 QUEUE = 0
 COPIED_BYTES = 56  # the IPv6 header, then enough of the option or transport header to be unique
 
@@ -28,21 +30,30 @@ DELAY_NS, PS_PER_BYTE, LOSS_PER_BILLION, _FREE_AT_NS = range(FIELDS_PER_PORT)
 CROSSINGS, LATENESS_NS = 0, 1
 
 # A queued packet's message has its id, perhaps the port that it came in on, then the one that it
-# leaves on. The packet's bytes come last.
+# leaves on, and its mark if it has one. The packet's bytes come last.
 _ID = slice(24, 28)
-_FIRST_PORT_KIND_AT = 34 if sys.byteorder == "little" else 35
-_OUT_PORT = 6
-_PORT = struct.Struct("!I")
+_FIRST_AT, _SECOND_AT = 36, 44
+_FIRST_KIND_AT, _SECOND_KIND_AT = (34, 42) if sys.byteorder == "little" else (35, 43)
+_MARK, _OUT_PORT = 3, 6
+_NUMBER = struct.Struct("!I")
 _PAST_HOP_LIMIT = slice(8 - COPIED_BYTES, None)
 _PAYLOAD_LENGTH = slice(4 - COPIED_BYTES, 6 - COPIED_BYTES)
 _FRAMING_BYTES = 40 + 14  # IPv6 and Ethernet headers, which netem counts too
 _ERROR_KIND = (2).to_bytes(2, sys.byteorder)
 _MOST_REMEMBERED = 50_000
+_SPIN_S = 120e-6
 
 
 def _verdict_before_id(accept: bool) -> bytes:
     header = struct.pack("IHHII", 32, 3 << 8 | 1, 1, 0, 0) + struct.pack("!BBH", 0, 0, QUEUE)
     return header + struct.pack("HH", 12, 2) + accept.to_bytes(4)
+
+
+def _sent_ns(message: bytes) -> int:
+    now_ns, mark = monotonic_ns(), _NUMBER.unpack_from(message, _SECOND_AT)[0]
+    if message[_SECOND_KIND_AT] != _MARK or mark < SENT_MARK:
+        return now_ns
+    return now_ns - (now_ns // 1000 - mark) % SENT_MARK * 1000
 
 
 def _impaired_due_ns(
@@ -64,7 +75,11 @@ def serve(control: socket.socket, table: memoryview, buffer_ns: int) -> None:
     poller = select.epoll()
     poller.register(control, select.EPOLLIN)
     poll, control_fd, read, write = poller.poll, control.fileno(), os.read, os.write
-    accept, drop, port_at = _verdict_before_id(True), _verdict_before_id(False), _PORT.unpack_from
+    accept, drop, number_at = (
+        _verdict_before_id(True),
+        _verdict_before_id(False),
+        _NUMBER.unpack_from,
+    )
     queue_of_node: dict[int, int] = {}
     waiting: list[tuple[int, int, bytes]] = []
     just_released: dict[bytes, int] = {}
@@ -77,7 +92,10 @@ def serve(control: socket.socket, table: memoryview, buffer_ns: int) -> None:
         if not ready:
             # epoll's own timeout is in whole milliseconds.
             wait_s = (waiting[0][0] - monotonic_ns()) / 1e9 if waiting else None
-            if (wait_s is None or wait_s > 0) and select.select([poller], [], [], wait_s)[0]:
+            if wait_s is None or wait_s > _SPIN_S:
+                # Waking from a long sleep is slow, so wake early and poll for the rest.
+                early_s = _SPIN_S if wait_s and wait_s > 4 * _SPIN_S else 0
+                select.select([poller], [], [], wait_s and wait_s - early_s)
                 continue
 
         for queue, _ in ready:
@@ -96,9 +114,12 @@ def serve(control: socket.socket, table: memoryview, buffer_ns: int) -> None:
             message = read(queue, 400)
             if message[4:6] == _ERROR_KIND:  # we released a packet whose link had gone
                 continue
-            port = port_at(message, 36 if message[_FIRST_PORT_KIND_AT] == _OUT_PORT else 44)[0]
-            row = port * FIELDS_PER_PORT
-            entered_ns = just_released.pop(message[_PAST_HOP_LIMIT], 0) or monotonic_ns()
+            if message[_FIRST_KIND_AT] == _OUT_PORT:  # made on this node
+                row = number_at(message, _FIRST_AT)[0] * FIELDS_PER_PORT
+                entered_ns = _sent_ns(message)
+            else:
+                row = number_at(message, _SECOND_AT)[0] * FIELDS_PER_PORT
+                entered_ns = just_released.pop(message[_PAST_HOP_LIMIT], 0) or monotonic_ns()
             if table[row + PS_PER_BYTE] or table[row + LOSS_PER_BILLION]:
                 due_ns = _impaired_due_ns(table, row, message, entered_ns, buffer_ns)
                 if due_ns is None:

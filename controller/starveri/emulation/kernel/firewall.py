@@ -30,6 +30,7 @@ _BATCH_BEGIN, _BATCH_END = 16, 17
 _IPV6_FAMILY = 10
 _VERDICT_REGISTER, _REGISTER = 0, 1
 _DROP, _ACCEPT = 0, 1
+_EQUAL, _UNEQUAL = 0, 1
 
 Rule = bytes  # its expressions, one after another
 
@@ -46,34 +47,34 @@ def _expression(name: str, *settings: bytes) -> bytes:
     return nested(1, text(1, name), nested(2, *settings))
 
 
-def _equals(value: bytes) -> bytes:
+def _compare(value: bytes, operation: int = _EQUAL) -> bytes:
     return _expression(
-        "cmp", network_u32(1, _REGISTER), network_u32(2, 0), nested(3, attribute(1, value))
+        "cmp", network_u32(1, _REGISTER), network_u32(2, operation), nested(3, attribute(1, value))
     )
 
 
-def _meta_is(key: int, value: int) -> bytes:
+def _meta(key: int, value: int, operation: int = _EQUAL) -> bytes:
     load = _expression("meta", network_u32(1, _REGISTER), network_u32(2, key))
-    return load + _equals(value.to_bytes(4, sys.byteorder))
+    return load + _compare(value.to_bytes(4, sys.byteorder), operation)
 
 
-def mark_is(mark: int) -> bytes:
-    return _meta_is(3, mark)
+def mark_is_not(mark: int) -> bytes:
+    return _meta(3, mark, _UNEQUAL)
 
 
 def arrived_on(port: int) -> bytes:
-    return _meta_is(4, port)
+    return _meta(4, port)
 
 
 def leaving_on(port: int) -> bytes:
-    return _meta_is(5, port)
+    return _meta(5, port)
 
 
 def bound_for(prefix: bytes) -> bytes:
     network_header, destination_at = 1, 24
     where = network_u32(2, network_header) + network_u32(3, destination_at)
     load = _expression("payload", network_u32(1, _REGISTER), where, network_u32(4, len(prefix)))
-    return load + _equals(prefix)
+    return load + _compare(prefix)
 
 
 def _verdict(code: int) -> bytes:
