@@ -44,7 +44,7 @@ class Node:
         self._report = report
         self._joined: dict[int, Joined] = {}
         self._turns: dict[bytes, list[Turn]] = {}
-        self._open_probes: dict[bytes, int] = {}
+        self._open_probes: dict[tuple[bytes, tuple[int, ...]], int] = {}  # by nonce and path
 
     def join(self, route: Route, is_epic: bool, arrival_port: int, max_age_us: int) -> None:
         keys = (epic.keys if is_epic else starveri.keys)(self.identity, route)
@@ -69,7 +69,7 @@ class Node:
         if len(self._open_probes) >= _MAX_OPEN_PROBES:
             del self._open_probes[next(iter(self._open_probes))]
         nonce = token_bytes(probe.NONCE_BYTES)
-        self._open_probes[nonce] = now_us
+        self._open_probes[nonce, path] = now_us
         return probe.send_on(probe.Probe(nonce, path), self.identity, 0)
 
     def handle(self, packet: bytes, port: int, now_us: int, waited_us: int) -> bytes | None:
@@ -87,7 +87,7 @@ class Node:
                 return self._pass_probe(packet, now_us, waited_us)
             label = read_label(packet[ipv6.DESTINATION])
             if label is None:
-                return self._admit_error(packet)
+                return self._admit_error(packet, now_us)
             session_id = label.session
             joined = self._joined.get(session_id)
             if joined is None:
@@ -137,21 +137,21 @@ class Node:
         self._tell(ACCEPTED, packet, joined.session.route.session, now_us)
         return original
 
-    def _admit_error(self, packet: bytes) -> bytes:
+    def _admit_error(self, packet: bytes, now_us: int) -> bytes:
         """Let in the one packet that has no option: traceroute's answer about one of ours."""
         quote = icmp.quote_in_time_exceeded(packet)
         label = read_label(quote[ipv6.DESTINATION]) if quote else None
         joined = self._joined.get(label.session) if label else None
         if not quote or not joined or joined.is_epic or joined.session.route.src != self._node:
             raise RejectedError(Reason.NO_OPTION)
-        original = starveri.check_quoted(quote, joined.session)
+        original = starveri.check_quoted(quote, joined.session, now_us)
         return icmp.time_exceeded(packet[ipv6.SOURCE], original)
 
     def _pass_probe(self, packet: bytes, now_us: int, waited_us: int) -> bytes | None:
         received = probe.receive(packet, self.identity)
         if not received.is_home:
             return probe.send_on(received, self.identity, waited_us)
-        started_us = self._open_probes.pop(received.nonce, None)
+        started_us = self._open_probes.pop((received.nonce, received.path), None)
         if started_us is None:
             raise RejectedError(Reason.BAD_PROBE)
         on_links_us = now_us - waited_us - started_us - received.inside_nodes_us

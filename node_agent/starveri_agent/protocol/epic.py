@@ -10,7 +10,6 @@ from hmac import compare_digest
 from starveri_agent.protocol import ipv6
 from starveri_agent.protocol.keys import Identity, MacKey
 from starveri_agent.protocol.session import Route, Session, shared_keys
-from starveri_agent.protocol.timing import elapsed_us
 from starveri_agent.protocol.verdict import Reason, RejectedError
 
 OPTION_TYPE = 0x1E  # the other experimental type that routers skip (RFC 4727)
@@ -60,7 +59,7 @@ def stamp_at_stop(packet: bytes, session: Session, leg: int, now_us: int) -> byt
 
 def check_at_destination(packet: bytes, session: Session, now_us: int) -> bytes:
     original = _authenticated(packet, session)
-    session.replays.admit(now_us - elapsed_us(int.from_bytes(packet[_TIME]), now_us), now_us)
+    session.replays.admit(int.from_bytes(packet[_TIME]), now_us)
     return original
 
 

@@ -12,7 +12,6 @@ from typing import NamedTuple
 
 from starveri_agent.protocol.addresses import Label, label_address, node_address
 from starveri_agent.protocol.keys import Identity, MacKey
-from starveri_agent.protocol.timing import STAMP_MASK
 from starveri_agent.protocol.verdict import Reason, RejectedError
 
 
@@ -97,7 +96,7 @@ class Session:
     def fresh_stamp_us(self, now_us: int) -> int:
         """No two packets get the same time, so it also serves as a sequence number."""
         self._last_sent_us = max(now_us, self._last_sent_us + 1)
-        return self._last_sent_us & STAMP_MASK
+        return self._last_sent_us
 
 
 def shared_keys(identity: Identity, route: Route, hub: int) -> dict[int, MacKey]:

@@ -10,7 +10,8 @@ from starveri_agent.protocol.session import Route, Session, shared_keys
 from starveri_agent.protocol.timing import STAMP_MASK, elapsed_us, too_slow
 from starveri_agent.protocol.verdict import Reason, RejectedError
 
-_SOURCE_FIELDS = struct.Struct("!IBB")
+# The whole time, of which the wire has the low half: else a copy would be true again at each wrap.
+_SOURCE_FIELDS = struct.Struct("!qBB")
 _STOP_FIELDS = struct.Struct("!I4sII")
 
 
@@ -24,7 +25,7 @@ def stamp_at_source(packet: bytes, session: Session, now_us: int) -> bytes:
     next_header, payload = packet[ipv6.NEXT_HEADER_AT], packet[ipv6.HEADER_BYTES :]
     sent_us = session.fresh_stamp_us(now_us)
     mac = _source_mac(session.keys[0], sent_us, next_header, slots, payload)
-    header = option.encode(next_header, sent_us, mac, slots)
+    header = option.encode(next_header, sent_us & STAMP_MASK, mac, slots)
     return ipv6.rebuild(packet, route.labels[0], ipv6.HOP_BY_HOP, header + payload)
 
 
@@ -50,17 +51,17 @@ def check_at_destination(packet: bytes, session: Session, now_us: int) -> bytes:
     auth = option.decode(packet)
     sent_us = _sent_us(auth, now_us)
     _require_planned_relays(auth, session.route)
-    _require_true_source(packet, auth, session)
+    _require_true_source(packet, auth, session, sent_us)
     _require_true_stamps(auth, session)
     _require_quick_legs(auth, session.limits_at(sent_us), now_us)
     session.replays.admit(sent_us, now_us)
     return ipv6.rebuild(packet, session.dst_address, auth.next_header, auth.payload)
 
 
-def check_quoted(packet: bytes, session: Session) -> bytes:
+def check_quoted(packet: bytes, session: Session, now_us: int) -> bytes:
     """Return the packet as it was sent, if an ICMP error quotes one that this source stamped."""
     auth = option.decode(packet)
-    _require_true_source(packet, auth, session)
+    _require_true_source(packet, auth, session, _sent_us(auth, now_us))
     return ipv6.rebuild(packet, session.dst_address, auth.next_header, auth.payload)
 
 
@@ -82,8 +83,8 @@ def _require_planned_relays(auth: Auth, route: Route) -> None:
         raise RejectedError(Reason.WRONG_PATH)
 
 
-def _require_true_source(packet: bytes, auth: Auth, session: Session) -> None:
-    sent_us, mac = auth.stamps[0]
+def _require_true_source(packet: bytes, auth: Auth, session: Session, sent_us: int) -> None:
+    _, mac = auth.stamps[0]
     slots = option.blank_slots(auth.relays)
     expected = _source_mac(session.keys[0], sent_us, auth.next_header, slots, auth.payload)
     if not compare_digest(mac, expected) or packet[ipv6.SOURCE] != session.src_address:
