@@ -96,7 +96,7 @@ def hard(workload, rounds):
         "DRSA": with_rules(planner="drsa"),
         "theta = 3": with_rules(theta=3),
         "max_relays = 8": with_rules(max_relays=8),
-        "margin_ms = 60 (many have no plan)": with_rules(margin_ms=60),
+        "margin_ms = 60": with_rules(margin_ms=60),
         'reach = "visible"': replace(workload, risk_areas=visible),
         'access = "best"': replace(workload, ground=replace(workload.ground, access="best")),
     }

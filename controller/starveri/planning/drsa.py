@@ -29,6 +29,7 @@ class DrsaPlanner:
         boxes = [nlrp.box for nlrp in self._nlrps if nlrp.shell == shell]
         if not boxes:
             return Choice(ends[0], (), ends[1])
+        step.routes.prepare(ends)  # these two searches reach every corner, for all their flows
         frames = Frames(grid_of(step.snapshot.layout, shell), boxes)
         first_objection = None
         for candidate in _candidates(step, frames, *ends):
