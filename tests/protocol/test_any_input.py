@@ -1,0 +1,86 @@
+"""Seeded mutations of true packets. scripts/fuzz_protocol.py searches much further."""
+
+import random
+
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from starveri_agent.protocol import ipv6, option
+from starveri_agent.protocol.addresses import Label, label_address, node_address, read_label
+from starveri_agent.protocol.verdict import Reason, RejectedError
+from tests.protocol.properties import Target
+from tests.protocol.rehearsal import DST, PATH, SRC, STOPS, Rehearsal
+
+seeded = settings(derandomize=True, database=None, deadline=None, max_examples=100)
+
+
+def with_true_length(packet):
+    return packet[:4] + (len(packet) - 40).to_bytes(2) + packet[6:] if packet[39:] else packet
+
+
+def mutated(packet, other, chance):
+    for _ in range(chance.choice([1, 1, 2, 5])):
+        at, size = chance.randrange(len(packet) + 1), chance.choice([1, 1, 2, 4, 8, 16])
+        filling = chance.choice(
+            [chance.randbytes(size), bytes(size), b"\xff" * size, other[at : at + size], b""]
+        )
+        packet = packet[:at] + filling + packet[at + chance.choice([size, size, 0, 9999]) :]
+    return with_true_length(packet) if chance.random() < 0.9 else packet
+
+
+@pytest.mark.parametrize("is_epic", [False, True], ids=["starveri", "epic"])
+def test_no_mutated_packet_raises_or_gets_false_data_in(is_epic):
+    target, chance, outcomes = Target(is_epic), random.Random(3), set()
+    for _ in range(20_000):
+        (packet, *where), (other, *elsewhere) = chance.choices(target.samples, k=2)
+        where = where if chance.random() < 0.8 else elsewhere
+        target.check(mutated(packet, other, chance), *where)
+        outcomes.update(report[3] for report in target.flow.reports if report[0] == "packet")
+    deep = {Reason.BAD_SOURCE_MAC, Reason.BAD_RELAY_MAC, Reason.BAD_PROBE, "accepted"}
+    assert deep <= outcomes
+
+
+@pytest.mark.parametrize("is_epic", [False, True], ids=["starveri", "epic"])
+def test_no_packet_cut_short_raises_at_any_node(is_epic):
+    target = Target(is_epic)
+    for packet, _, port, now_us in target.samples:
+        for size in range(len(packet)):
+            for node in (SRC, 4, 8, DST):
+                target.check(with_true_length(packet[:size]), node, port, now_us)
+
+
+def test_of_all_pairs_of_length_bytes_only_the_true_one_is_read():
+    packet, read = Rehearsal().send(), []
+    for lengths in range(2**16):
+        eights, length = lengths.to_bytes(2)
+        try:
+            option.decode(packet[:41] + bytes([eights, option.OPTION_TYPE, length]) + packet[44:])
+        except RejectedError:
+            continue
+        read.append((eights, length))
+    assert read == [(6, 48)]
+
+
+@seeded
+@given(st.booleans(), st.integers(1, 255), st.binary(max_size=1460))
+def test_any_payload_arrives_as_it_was_sent(is_epic, next_header, payload):
+    packet = ipv6.build(node_address(SRC), node_address(DST), next_header, payload)
+    delivered = Rehearsal(PATH if is_epic else STOPS, is_epic=is_epic).carry(packet)[-1]
+    assert (delivered[:7], delivered[8:]) == (packet[:7], packet[8:])
+
+
+@seeded
+@given(
+    st.integers(0, 0xFFFF), st.integers(0, 47), st.integers(0, 2**32 - 1), st.integers(0, 0xFFFF)
+)
+def test_a_label_reads_back_and_sums_like_its_destination(stop, leg, session, destination):
+    def folded_sum(address):
+        total = sum(int.from_bytes(address[at : at + 2]) for at in range(0, 16, 2))
+        while total > 0xFFFF:
+            total = (total & 0xFFFF) + (total >> 16)
+        return total
+
+    address = label_address(Label(stop, leg, session), destination)
+    assert read_label(address) == (stop, leg, session)
+    assert folded_sum(address) == folded_sum(node_address(destination))
