@@ -15,6 +15,7 @@ from starveri.cli.live_text import say
 if TYPE_CHECKING:
     from starveri.emulation.preflight import Means
     from starveri.emulation.testbed import Testbed
+    from starveri.report.map.server import MapServer
     from starveri.scenario.model import Scenario
 
 _ENDING_SIGNALS = ("SIGINT", "SIGTERM", "SIGHUP")
@@ -46,7 +47,12 @@ def checked_means(scenario: Scenario, runtime: Runtime | None, links: Links | No
 
 @contextmanager
 def hosted(
-    scenario: Scenario, name: str, runtime: Runtime | None, links: Links | None, **options: Any
+    scenario: Scenario,
+    name: str,
+    runtime: Runtime | None,
+    links: Links | None,
+    map_server: MapServer | None = None,
+    **options: Any,
 ) -> Iterator[Testbed]:
     """A testbed that other commands can reach, and that any ending signal takes down."""
     means = checked_means(scenario, runtime, links)
@@ -60,7 +66,8 @@ def hosted(
             remove_leftovers(name)
         testbed = Testbed(scenario, name=name, say=say, **means._asdict(), **options)
         net = parts.enter_context(testbed)
-        parts.enter_context(server.serving(net))
+        map_url = parts.enter_context(map_server.showing(net)).url if map_server else None
+        parts.enter_context(server.serving(net, {"map": map_url}))
         parts.callback(_let_clean_up_finish)
         yield net
 

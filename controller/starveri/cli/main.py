@@ -9,6 +9,7 @@ import typer
 from starveri.cli import (
     network_commands,
     plan_command,
+    replay_command,
     run_command,
     scenario_commands,
     simulate_command,
@@ -30,6 +31,7 @@ app.command()(scenario_commands.schema)
 app.command()(snapshot_command.snapshot)
 app.command()(plan_command.plan)
 app.command()(simulate_command.simulate)
+app.command()(replay_command.replay)
 app.command()(run_command.run)
 app.command()(run_command.demo)
 app.command()(up_command.up)

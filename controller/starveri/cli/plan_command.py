@@ -2,8 +2,12 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
 
+import typer
+
+from starveri.cli.map_files import ForceOption, save_picture
 from starveri.cli.options import (
     AtOption,
     JsonOption,
@@ -28,6 +32,13 @@ def plan(
     planner: PlannerOption = None,
     threshold: ThresholdOption = None,
     theta: ThetaOption = None,
+    map_file: Annotated[
+        Path | None, typer.Option("--map", help="Also draw it, as a .png, .svg or .pdf file.")
+    ] = None,
+    whole_world: Annotated[
+        bool, typer.Option("--whole-world", help="Do not crop the map to the flows.")
+    ] = False,
+    force: ForceOption = False,
 ) -> None:
     """Show each flow's relays, path and thresholds at one instant."""
     from starveri.constellation.constellation import Constellation
@@ -37,6 +48,8 @@ def plan(
     scenario = open_scenario(source, planner, threshold, theta)
     snapshot = Constellation(scenario).snapshot(at)
     plans = plan_flows(snapshot, scenario.flows, scenario)
+    if map_file:
+        save_picture(map_file, force, scenario, snapshot, plans, whole_world)
     if as_json:
         print_json(plans_as_json(snapshot, plans))
         return

@@ -12,6 +12,7 @@ import typer
 
 from starveri.cli import hosting, live_options, options
 from starveri.cli.live_text import ping_line, say, summary_line
+from starveri.cli.map_files import HtmlOption, replayed
 from starveri.errors import InputError, StarVeriError
 
 if TYPE_CHECKING:
@@ -35,6 +36,7 @@ def run(
     theta: options.ThetaOption = None,
     name: live_options.NewNameOption = None,
     output: live_options.ResultsOption = None,
+    html: HtmlOption = None,
     as_json: options.JsonOption = False,
 ) -> None:
     """Bring a network up, ping every flow, summarise, and take it down."""
@@ -50,9 +52,11 @@ def run(
     if attack is not None:
         find_attack(attack)
     show = say if as_json else _print
-    with hosting.hosted(
-        scenario, name or _own_name(scenario), runtime, links, at_s=at, output=output
-    ) as net:
+    name = name or _own_name(scenario)
+    with (
+        replayed(scenario, output, html) as journal,
+        hosting.hosted(scenario, name, runtime, links, at_s=at, output=journal) as net,
+    ):
         show(headline(net))
         _explain_refusals(net)
         spared = net.attack(attack) if attack else {}

@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Annotated, TextIO
 
 import typer
 
+from starveri.cli.map_files import HtmlOption, replayed
 from starveri.cli.options import (
     JsonOption,
     PlannerOption,
@@ -30,7 +31,7 @@ if TYPE_CHECKING:
 OutputOption = Annotated[
     Path | None, typer.Option(metavar="FILE.csv", help="Write a row for each flow and step.")
 ]
-ForceOption = Annotated[bool, typer.Option("--force", help="Overwrite the output file.")]
+ForceOption = Annotated[bool, typer.Option("--force", help="Overwrite the output files.")]
 StepsOption = Annotated[
     int | None, typer.Option(min=1, help="Run this many steps instead of the whole duration.")
 ]
@@ -43,6 +44,7 @@ def simulate(
     source: ScenarioArgument,
     as_json: JsonOption = False,
     output: OutputOption = None,
+    html: HtmlOption = None,
     force: ForceOption = False,
     steps: StepsOption = None,
     jobs: JobsOption = None,
@@ -57,7 +59,12 @@ def simulate(
     scenario = open_scenario(source, planner, threshold, theta)
     simulator.require_flows(scenario)
     total = steps or simulator.step_count(scenario)
-    with _stop_request() as should_stop, _opened(output, force) as rows, _bar(total) as progress:
+    with (
+        replayed(scenario, output, html, force) as rows_path,
+        _stop_request() as should_stop,
+        _opened(rows_path, force) as rows,
+        _bar(total) as progress,
+    ):
         result = simulator.simulate(
             scenario,
             steps=total,

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import time
+from contextlib import nullcontext
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -36,25 +37,38 @@ def up(
     theta: options.ThetaOption = None,
     name: live_options.NewNameOption = None,
     output: live_options.ResultsOption = None,
+    map_port: Annotated[
+        int | None,
+        typer.Option(min=0, max=65535, help="The map's port. Default: 8053, or else a free one."),
+    ] = None,
+    no_map: Annotated[bool, typer.Option("--no-map", help="Serve no map.")] = False,
     as_json: options.JsonOption = False,
 ) -> None:
     """Bring a network up, until Ctrl-C or `down`."""
+    if no_map and map_port is not None:
+        raise InputError("--no-map leaves --map-port no use. Give only one of them.")
     scenario = options.open_scenario(source, planner, threshold, theta)
     hosting.checked_means(scenario, runtime, links)
     from starveri.emulation.control import registry
+    from starveri.report.map.server import MapServer
 
     name = name or registry.name_for(scenario.name)
     announce_ready = hosting.detach(name) if detach else None
     was_up = False
     try:
-        with hosting.hosted(
-            scenario, name, runtime, links, at_s=at, loop=loop, output=output
-        ) as net:
+        with (
+            nullcontext() if no_map else MapServer(scenario, map_port) as map_server,
+            hosting.hosted(
+                scenario, name, runtime, links, map_server, at_s=at, loop=loop, output=output
+            ) as net,
+        ):
             _prove_that_packets_cross(net)
             if as_json:
-                options.print_json(net.status())
+                options.print_json(net.status() | {"map": map_server.url if map_server else None})
             else:
                 print(headline(net), flush=True)
+                if map_server:
+                    print(f"map: {map_server.url}", flush=True)
             say("try `starveri ping A B`, `starveri attack hijack`, `starveri status`")
             was_up = True
             if announce_ready:

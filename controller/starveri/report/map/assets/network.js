@@ -1,0 +1,178 @@
+// The upper canvas: links, satellites, flows and their labels, from the back to the front.
+
+class NetworkPainter {
+  constructor(world, sky, areas, places) {
+    Object.assign(this, { sky, areas, places });
+    this.linkEnds = unpacked(world.link_ends, Uint32Array);
+  }
+
+  /** A node's point by its name in a verdict: a place, or "sat12". */
+  pointOf(name) {
+    return this.places.get(name) ?? this.sky.points[name.slice(3)];
+  }
+
+  pointsOf(satellites) {
+    return satellites.map((id) => this.sky.points[id]);
+  }
+
+  wayOf(flow) {
+    const way = [this.places.get(flow.src), ...this.pointsOf(flow.path), this.places.get(flow.dst)];
+    return way.filter(Boolean);
+  }
+
+  draw(view, { step, flow, stopped, pointed }) {
+    this.view = view;
+    this.context = freshContext(byId("map"));
+    this.labelBoxes = [];
+    this.labelled = new Set();
+    this.#links(step);
+    this.#satellites();
+    for (const outline of step.nlrps) {
+      this.#stroke([this.pointsOf([...outline, ...outline.slice(0, 1)])], COLOUR.nlrp, 2, [2, 4]);
+    }
+    this.#otherFlows(step.flows.filter((other) => other !== flow));
+    if (flow) this.#ways(flow);
+    for (const point of this.pointsOf(step.failed)) this.#mark(point, 4, 4, COLOUR.sea, COLOUR.text, 0.5);
+    for (const point of this.pointsOf(step.risk)) this.#mark(point, 3, 8.5, COLOUR.risk, COLOUR.sea);
+    if (flow) this.#stops(flow, stopped);
+    for (const area of this.areas) this.#label(area.foot, area.name, COLOUR.risk, 12, true);
+    if (step.flows.length <= 12) {
+      for (const [name, point] of this.places) this.#label(point, name, COLOUR.quiet, 11);
+    }
+    if (pointed) this.#mark(pointed, 24, 10, null, COLOUR.text);
+  }
+
+  #links(step) {
+    const { context, view, linkEnds } = this;
+    const { points } = this.sky;
+    const down = unpacked(step.links_down);
+    // The denser the mesh on screen, the fainter. A hairline is also by far the quickest to draw.
+    const spacingPx = view.scale * Math.sqrt((360 * 120) / points.length);
+    context.globalAlpha = clamp((spacingPx / 330) * devicePixelRatio, 0.06, 0.26);
+    Object.assign(context, { strokeStyle: COLOUR.link, lineWidth: 1 / devicePixelRatio });
+    const pieceDeg = clamp(45 / view.scale, 2, 20);
+    context.beginPath();
+    for (let link = 0; link < linkEnds.length / 2; link++) {
+      if (down.length && down[link >> 3] & (128 >> (link & 7))) continue;
+      const a = points[linkEnds[2 * link]];
+      traceLine(context, view, extendArc([a.lon, a.lat], a, points[linkEnds[2 * link + 1]], pieceDeg));
+    }
+    context.stroke();
+    context.globalAlpha = 1;
+    this.dotPx = clamp(spacingPx / 16, 1.3, 4.5);
+  }
+
+  #satellites() {
+    const { context, view, dotPx } = this;
+    Object.assign(context, { fillStyle: COLOUR.satellite, globalAlpha: 0.75 });
+    for (const point of this.sky.points) {
+      const [x, y] = view.pixel(point);
+      if (x < -5 || y < -5 || x > view.width + 5 || y > view.height + 5) continue;
+      if (dotPx < 2.5) {
+        context.fillRect(x - dotPx / 2, y - dotPx / 2, dotPx, dotPx);
+      } else {
+        context.beginPath();
+        context.arc(x, y, dotPx / 2, 0, 2 * Math.PI);
+        context.fill();
+      }
+    }
+    context.globalAlpha = 1;
+  }
+
+  #otherFlows(flows) {
+    const isCrowd = flows.length > 12;
+    const ways = flows.filter((flow) => flow.path.length).map((flow) => this.wayOf(flow));
+    this.context.globalAlpha = isCrowd ? 0.35 : 0.9;
+    this.#stroke(ways, COLOUR.other, isCrowd ? 1 / devicePixelRatio : 1.5);
+    for (const point of this.pointsOf(flows.flatMap((flow) => flow.relays))) {
+      this.#mark(point, 4, isCrowd ? 3 : 5, COLOUR.other);
+    }
+    for (const point of this.places.values()) this.#mark(point, 12, 3.5, COLOUR.sea, COLOUR.quiet);
+    this.context.globalAlpha = 1;
+  }
+
+  #ways(flow) {
+    if (!flow.path.length) return;
+    this.#stroke([this.wayOf(flow)], `${COLOUR.path}30`, 9);
+    this.#stroke([this.wayOf(flow)], COLOUR.path, 3);
+    this.#stroke([this.pointsOf(flow.detour)], COLOUR.detour, 2.5, [8, 6]);
+    for (const point of this.pointsOf(flow.detour)) this.#mark(point, 12, 4, COLOUR.detour, COLOUR.sea);
+    for (const point of this.pointsOf(flow.path)) this.#mark(point, 12, 4.5, COLOUR.path, COLOUR.sea);
+  }
+
+  #stops(flow, stopped) {
+    const ends = [flow.src, flow.dst].filter((name) => this.places.has(name));
+    const stop = stopped && this.pointOf(stopped.stopped_at);
+    for (const point of this.pointsOf(flow.relays)) this.#mark(point, 4, 9, COLOUR.text, COLOUR.sea);
+    for (const name of ends) this.#mark(this.places.get(name), 16, 5.5, COLOUR.sea, COLOUR.text);
+    for (const point of [...this.wayOf(flow), ...this.pointsOf(flow.detour)]) {
+      const [x, y] = this.view.pixel(point);
+      this.labelBoxes.push({ x: x - 5, y: y - 5, width: 10, height: 10 });
+    }
+
+    if (stop) {
+      this.#mark(stop, 24, 11, COLOUR.detour, COLOUR.sea);
+      this.context.beginPath();
+      traceCross(this.context, ...this.view.pixel(stop), 4.5);
+      this.context.lineWidth = 2.5;
+      this.context.stroke();
+      this.#label(stop, `${stopWords(flow, stopped)}: ${stopped.verdict}`, COLOUR.detour, 13);
+    }
+    for (const name of ends) this.#label(this.places.get(name), name, COLOUR.text, 14);
+    for (const id of flow.relays) this.#label(this.sky.points[id], `sat${id}`, COLOUR.text, 11);
+  }
+
+  #stroke(ways, colour, width, dashes = []) {
+    const { context } = this;
+    context.beginPath();
+    for (const points of ways) traceLine(context, this.view, lineThrough(points));
+    Object.assign(context, { strokeStyle: colour, lineWidth: width });
+    context.setLineDash(dashes);
+    context.stroke();
+    context.setLineDash([]);
+  }
+
+  /** A regular polygon with a corner at the top, unless it is turned by a share of a side. */
+  #mark(point, corners, radius, fill, stroke = null, turn = 0) {
+    const { context } = this;
+    const [x, y] = this.view.pixel(point);
+    context.beginPath();
+    for (let corner = 0; corner < corners; corner++) {
+      const angle = (2 * Math.PI * (corner + turn)) / corners;
+      context.lineTo(x + radius * Math.sin(angle), y - radius * Math.cos(angle));
+    }
+    context.closePath();
+    Object.assign(context, { fillStyle: fill, strokeStyle: stroke, lineWidth: 1.75 });
+    if (fill) context.fill();
+    if (stroke) context.stroke();
+  }
+
+  /** Beside its point, on the first side that is free. Earlier labels win, and a point gets one. */
+  #label(point, text, colour, sizePx, prefersBelow = false) {
+    const { context, view, labelBoxes } = this;
+    const [x, y] = view.pixel(point);
+    if (this.labelled.has(point) || x < 0 || y < 0 || x > view.width || y > view.height) return;
+    context.font = `${sizePx > 11 ? 700 : 400} ${sizePx}px ${FONT}`;
+    const [width, height, gap] = [context.measureText(text).width, sizePx + 2, 14];
+    const centred = clamp(x - width / 2, 4, view.width - width - 4);
+    const [above, below] = [[centred, y - gap - height], [centred, y + (prefersBelow ? 6 : gap)]];
+    const [right, left] = [[x + gap, y - height / 2], [x - gap - width, y - height / 2]];
+    const isFree = ([left, top]) =>
+      left >= 0 && top >= 0 && left + width <= view.width && top + height <= view.height &&
+      labelBoxes.every((box) =>
+        left > box.x + box.width || left + width < box.x || top > box.y + box.height || top + height < box.y);
+    const sides = prefersBelow ? [below, right, left] : [above, below, right, left];
+    const spot = sides.find(isFree) ?? (sizePx > 12 ? above : null);
+    if (!spot) return;
+    this.labelled.add(point);
+    labelBoxes.push({ x: spot[0], y: spot[1], width, height });
+    Object.assign(context, { textBaseline: "top", fillStyle: colour, strokeStyle: COLOUR.sea, lineWidth: 4 });
+    context.strokeText(text, spot[0], spot[1] + 1);
+    context.fillText(text, spot[0], spot[1] + 1);
+  }
+}
+
+function stopWords(flow, packet) {
+  const what = packet.stopped_at === packet.src ? "refused" : "rejected";
+  return `${packet.src === flow.src ? "" : "on the way back, "}${what} at ${packet.stopped_at}`;
+}
