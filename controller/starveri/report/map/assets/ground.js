@@ -34,7 +34,7 @@ class Ground {
     for (let lon = -180; lon < 180; lon += 30) graticule.push([lon, -90, lon, 90]);
     for (let lat = -90; lat <= 90; lat += 30) graticule.push([-180, lat, 180, lat]);
     paint(graticule, null, COLOUR.grid, 1);
-    for (const rings of this.countries) paint(rings, COLOUR.land, COLOUR.border, 1 / devicePixelRatio);
+    for (const rings of this.countries) paint(rings, COLOUR.land, COLOUR.border, devicePixelRatio > 1 ? 0.75 : 1);
     for (const { rings } of this.areas) paint(rings, `${COLOUR.risk}48`, COLOUR.risk, 1.25);
   }
 }

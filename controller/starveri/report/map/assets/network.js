@@ -1,5 +1,8 @@
 // The upper canvas: links, satellites, flows and their labels, from the back to the front.
 
+const LABEL_SIDES = [[0, 1], [0, -1], [1, 0], [-1, 0], [1, 1], [-1, 1], [1, -1], [-1, -1]];
+const LABEL_COST = 100; // of hiding another label or leaving the map, where a bit of path costs 1
+
 class NetworkPainter {
   constructor(world, sky, areas, places) {
     Object.assign(this, { sky, areas, places });
@@ -23,7 +26,7 @@ class NetworkPainter {
   draw(view, { step, flow, stopped, pointed }) {
     this.view = view;
     this.context = freshContext(byId("map"));
-    this.labelBoxes = [];
+    this.taken = [];
     this.labelled = new Set();
     this.#links(step);
     this.#satellites();
@@ -33,11 +36,14 @@ class NetworkPainter {
     this.#otherFlows(step.flows.filter((other) => other !== flow));
     if (flow) this.#ways(flow);
     for (const point of this.pointsOf(step.failed)) this.#mark(point, 4, 4, COLOUR.sea, COLOUR.text, 0.5);
-    for (const point of this.pointsOf(step.risk)) this.#mark(point, 3, 8.5, COLOUR.risk, COLOUR.sea);
+    for (const point of this.pointsOf(step.risk)) {
+      this.#mark(point, 3, 8.5, COLOUR.risk, COLOUR.sea);
+      this.#reserve(point, 5);
+    }
     if (flow) this.#stops(flow, stopped);
-    for (const area of this.areas) this.#label(area.foot, area.name, COLOUR.risk, 12, true);
+    for (const area of this.areas) this.#label(area.foot, area.name, COLOUR.risk, 12, 6);
     if (step.flows.length <= 12) {
-      for (const [name, point] of this.places) this.#label(point, name, COLOUR.quiet, 11);
+      for (const [name, point] of this.places) this.#label(point, name, COLOUR.quiet, 11, 9);
     }
     if (pointed) this.#mark(pointed, 24, 10, null, COLOUR.text);
   }
@@ -48,7 +54,7 @@ class NetworkPainter {
     const down = unpacked(step.links_down);
     // The denser the mesh on screen, the fainter. A hairline is also by far the quickest to draw.
     const spacingPx = view.scale * Math.sqrt((360 * 120) / points.length);
-    context.globalAlpha = clamp((spacingPx / 330) * devicePixelRatio, 0.06, 0.26);
+    context.globalAlpha = clamp(spacingPx / 170, 0.06, 0.26) * Math.min(devicePixelRatio, 2);
     Object.assign(context, { strokeStyle: COLOUR.link, lineWidth: 1 / devicePixelRatio });
     const pieceDeg = clamp(45 / view.scale, 2, 20);
     context.beginPath();
@@ -59,7 +65,7 @@ class NetworkPainter {
     }
     context.stroke();
     context.globalAlpha = 1;
-    this.dotPx = clamp(spacingPx / 16, 1.3, 4.5);
+    this.dotPx = clamp(spacingPx / 12, 1.3, 4.5);
   }
 
   #satellites() {
@@ -105,18 +111,17 @@ class NetworkPainter {
     const stop = stopped && this.pointOf(stopped.stopped_at);
     for (const point of this.pointsOf(flow.relays)) this.#mark(point, 4, 9, COLOUR.text, COLOUR.sea);
     for (const name of ends) this.#mark(this.places.get(name), 16, 5.5, COLOUR.sea, COLOUR.text);
-    for (const point of [...this.wayOf(flow), ...this.pointsOf(flow.detour)]) {
-      const [x, y] = this.view.pixel(point);
-      this.labelBoxes.push({ x: x - 5, y: y - 5, width: 10, height: 10 });
+    for (const points of [flow.path.length ? this.wayOf(flow) : [], this.pointsOf(flow.detour)]) {
+      for (const point of pointsAlong(points)) this.#reserve(point, 3);
     }
-
+    for (const point of this.places.values()) this.#reserve(point, 5);
     if (stop) {
       this.#mark(stop, 24, 11, COLOUR.detour, COLOUR.sea);
       this.context.beginPath();
       traceCross(this.context, ...this.view.pixel(stop), 4.5);
       this.context.lineWidth = 2.5;
       this.context.stroke();
-      this.#label(stop, `${stopWords(flow, stopped)}: ${stopped.verdict}`, COLOUR.detour, 13);
+      this.#label(stop, `${stopWords(flow, stopped)}: ${stopped.verdict}`, COLOUR.detour, 13, 16);
     }
     for (const name of ends) this.#label(this.places.get(name), name, COLOUR.text, 14);
     for (const id of flow.relays) this.#label(this.sky.points[id], `sat${id}`, COLOUR.text, 11);
@@ -147,28 +152,34 @@ class NetworkPainter {
     if (stroke) context.stroke();
   }
 
-  /** Beside its point, on the first side that is free. Earlier labels win, and a point gets one. */
-  #label(point, text, colour, sizePx, prefersBelow = false) {
-    const { context, view, labelBoxes } = this;
-    const [x, y] = view.pixel(point);
-    if (this.labelled.has(point) || x < 0 || y < 0 || x > view.width || y > view.height) return;
+  /** Keeps labels off a point. */
+  #reserve(point, radius) {
+    const [x, y] = this.view.pixel(point);
+    this.taken.push({ x: x - radius, y: y - radius, width: 2 * radius, height: 2 * radius, cost: 1 });
+  }
+
+  /** On the side of its point where it hides least. A small label that finds no room is left out. */
+  #label(point, text, colour, sizePx, gap = 13) {
+    const { context, view, taken } = this;
+    if (this.labelled.has(point) || !view.shows(point)) return;
     context.font = `${sizePx > 11 ? 700 : 400} ${sizePx}px ${FONT}`;
-    const [width, height, gap] = [context.measureText(text).width, sizePx + 2, 14];
-    const centred = clamp(x - width / 2, 4, view.width - width - 4);
-    const [above, below] = [[centred, y - gap - height], [centred, y + (prefersBelow ? 6 : gap)]];
-    const [right, left] = [[x + gap, y - height / 2], [x - gap - width, y - height / 2]];
-    const isFree = ([left, top]) =>
-      left >= 0 && top >= 0 && left + width <= view.width && top + height <= view.height &&
-      labelBoxes.every((box) =>
-        left > box.x + box.width || left + width < box.x || top > box.y + box.height || top + height < box.y);
-    const sides = prefersBelow ? [below, right, left] : [above, below, right, left];
-    const spot = sides.find(isFree) ?? (sizePx > 12 ? above : null);
-    if (!spot) return;
+    const [x, y] = view.pixel(point);
+    const [width, height] = [context.measureText(text).width, sizePx + 2];
+    const spots = LABEL_SIDES.map(([right, down]) => {
+      const away = right && down ? gap * 0.7 : gap;
+      const spot = { x: x - width / 2 + right * (width / 2 + away), y: y - height / 2 + down * (height / 2 + away) };
+      const isInside = spot.x >= 0 && spot.y >= 0 && spot.x + width <= view.width && spot.y + height <= view.height;
+      const hidden = taken.filter((box) =>
+        spot.x < box.x + box.width && spot.x + width > box.x && spot.y < box.y + box.height && spot.y + height > box.y);
+      return { ...spot, hides: hidden.reduce((sum, box) => sum + box.cost, isInside ? 0 : LABEL_COST) };
+    });
+    const spot = spots.reduce((best, other) => (other.hides < best.hides ? other : best));
+    if (spot.hides > (sizePx > 11 ? Infinity : 2)) return;
     this.labelled.add(point);
-    labelBoxes.push({ x: spot[0], y: spot[1], width, height });
+    taken.push({ ...spot, width, height, cost: LABEL_COST });
     Object.assign(context, { textBaseline: "top", fillStyle: colour, strokeStyle: COLOUR.sea, lineWidth: 4 });
-    context.strokeText(text, spot[0], spot[1] + 1);
-    context.fillText(text, spot[0], spot[1] + 1);
+    context.strokeText(text, spot.x, spot.y + 1);
+    context.fillText(text, spot.x, spot.y + 1);
   }
 }
 

@@ -51,7 +51,7 @@ function showRoundTrip(flow, ping, hasPackets) {
   const measured = ping?.rtt_ms ? `measured ${ping.rtt_ms.toFixed(1)}` : ping ? "no reply" : "no ping";
   byId("round-trip").replaceChildren(
     figure("model", `model ${modelMs?.toFixed(1) ?? "–"}`),
-    hasPackets ? figure("measured", measured) : "",
+    hasPackets ? figure(ping && !ping.rtt_ms ? "unanswered" : "measured", measured) : "",
   );
 }
 
@@ -66,8 +66,9 @@ function showLegs(flow, packet) {
     const [fill, limit] = [element("div"), element("b")];
     fill.style.width = `${100 * Math.min(limitMs ? (LIMIT_SHARE * ms) / limitMs : 0, 1)}%`;
     limit.style.left = `${100 * LIMIT_SHARE}%`;
-    const time = timesMs.length && !isMeasured ? `(${ms.toFixed(1)})` : ms.toFixed(1);
-    const figures = `${time} ${isLate ? ">" : "/"} ${limitMs?.toFixed(1) ?? "no limit"}`;
+    const digits = isLate ? 2 : 1; // the quickest detour is only just late
+    const time = timesMs.length && !isMeasured ? `(${ms.toFixed(1)})` : ms.toFixed(digits);
+    const figures = `${time} ${isLate ? ">" : "/"} ${limitMs?.toFixed(digits) ?? "no limit"}`;
     return element(
       "div",
       `leg${isMeasured ? " measured" : ""}${isLate ? " late" : ""}`,

@@ -56,17 +56,27 @@ class MapScreen {
     const movedPx = Math.abs(this.timeS - this.sky.timeS) * TOP_SPEED_DEG_PER_S * this.view.scale;
     if (step !== this.#drawn.step || packet !== this.#drawn.packet) this.redraw("network", "panel");
     else if (movedPx >= VISIBLE_MOVE_PX) this.redraw("network");
+    if (step !== this.#drawn.step && this.view.isFitted && flow) this.#keepInView();
     this.#drawn = { step, packet };
     showClock(this.world, this.timeS);
   }
 
   fitFlow() {
-    const { flow, step, painter } = this;
+    if (!this.step) return;
     this.sky.moveTo(this.timeS);
-    if (!flow) return this.view.fit([]);
+    const { flow, step, painter } = this;
     const areas = this.ground.areas.flatMap((area) => [area.head, area.foot]);
-    const frames = painter.pointsOf([...flow.detour, ...step.nlrps.flat()]);
-    this.view.fit([...painter.wayOf(flow), ...frames, ...areas]);
+    this.view.fit(flow ? [...this.#flowPoints(), ...painter.pointsOf(step.nlrps.flat()), ...areas] : []);
+  }
+
+  #flowPoints() {
+    return [...this.painter.wayOf(this.flow), ...this.painter.pointsOf(this.flow.detour)];
+  }
+
+  /** Until the user moves the map, it follows a path that would leave it. */
+  #keepInView() {
+    this.sky.moveTo(this.timeS);
+    if (!this.#flowPoints().every((point) => this.view.shows(point))) this.fitFlow();
   }
 
   redraw(...parts) {
@@ -77,8 +87,8 @@ class MapScreen {
   #draw() {
     const stale = this.#stale;
     this.#stale = new Set();
+    if (!this.step) return;
     const { step, flow, view } = this;
-    if (!step) return;
     const stopped = flow && this.history.stoppedAt(flow, this.atS);
     if (stale.has("ground")) this.ground.draw(view);
     if (stale.has("network")) this.sky.moveTo(this.timeS);
@@ -141,10 +151,9 @@ class MapScreen {
   }
 
   #chooseNear(x, y) {
-    const points = this.step.flows.flatMap((flow) => {
-      const line = flow.path.length ? lineThrough(this.painter.wayOf(flow)) : [];
-      return Array.from({ length: line.length / 2 }, (_, i) => ({ lon: line[2 * i], lat: line[2 * i + 1], flow }));
-    });
+    const planned = this.step?.flows.filter((flow) => flow.path.length) ?? [];
+    const points = planned.flatMap((flow) =>
+      pointsAlong(this.painter.wayOf(flow)).map((point) => ({ ...point, flow })));
     this.#choose(points[this.#nearest(points, x, y)]?.flow);
   }
 

@@ -2,7 +2,6 @@
 
 const SPIN_RAD_PER_S = 7.2921158553e-5;
 const KEY_UNIT_RAD = (2 * Math.PI) / 65536;
-const ARC_PIECE_DEG = 6;
 
 /** A spot on the globe, as angles and as a unit vector. */
 function pointAt(latDeg, lonDeg) {
@@ -16,8 +15,8 @@ function pointAt(latDeg, lonDeg) {
  * Appends the great circle from `a` to `b` to `line`, a flat list of longitudes and latitudes that
  * ends at `a`. Longitudes run on past 180 degrees, so that a line never jumps across the map.
  */
-function extendArc(line, a, b, pieceDeg = ARC_PIECE_DEG) {
-  const pieces = Math.ceil((Math.abs(wrapped(b.lon - a.lon)) + 1e-9) / pieceDeg);
+function extendArc(line, a, b, pieceDeg) {
+  const pieces = Math.ceil(Math.max(Math.abs(wrapped(b.lon - a.lon)), Math.abs(b.lat - a.lat)) / pieceDeg);
   let lon = line[line.length - 2];
   for (let piece = 1; piece < pieces; piece++) {
     const share = piece / pieces;
@@ -35,6 +34,12 @@ function lineThrough(points) {
   const line = points.length ? [points[0].lon, points[0].lat] : [];
   for (let i = 1; i < points.length; i++) extendArc(line, points[i - 1], points[i], 1.5);
   return line;
+}
+
+/** The many points of `lineThrough`, as angles only. */
+function pointsAlong(points) {
+  const line = lineThrough(points);
+  return Array.from({ length: line.length / 2 }, (_, i) => ({ lon: line[2 * i], lat: line[2 * i + 1] }));
 }
 
 class Sky {

@@ -8,6 +8,7 @@ class View {
   lat = 0;
   scale = 1; // pixels per degree
   pointer = null;
+  isFitted = false; // as `fit` left it
 
   constructor(canvas, { onMove, onPoint, onClick }) {
     Object.assign(this, { canvas, onMove });
@@ -15,7 +16,9 @@ class View {
     new ResizeObserver(() => {
       const before = this.width;
       this.#measure();
+      const { isFitted } = this;
       this.set(this.lon, this.lat, (this.scale * this.width) / before);
+      this.isFitted = isFitted;
     }).observe(canvas);
     this.#followPointer(onPoint, onClick);
     this.#followKeys();
@@ -27,6 +30,11 @@ class View {
   /** The copy of a point that is nearest to the middle. */
   pixel(point) {
     return [this.x(this.lon + wrapped(point.lon - this.lon)), this.y(point.lat)];
+  }
+
+  shows(point) {
+    const [x, y] = this.pixel(point);
+    return x >= 0 && y >= 0 && x <= this.width && y <= this.height;
   }
 
   /** Calls `draw` with each whole turn that brings some of a span of longitudes into view. */
@@ -41,6 +49,7 @@ class View {
     const room = Math.max(90 - this.height / 2 / this.scale, 0);
     this.lon = wrapped(lon);
     this.lat = clamp(lat, -room, room);
+    this.isFitted = false;
     this.onMove();
   }
 
@@ -59,8 +68,9 @@ class View {
     const [west, wide] = [lons[gaps.indexOf(widest)], 360 - widest];
     const lats = points.map((point) => point.lat);
     const [south, north] = [Math.min(...lats), Math.max(...lats)];
-    const scale = Math.min(this.width / (wide * 1.25 + 25), this.height / ((north - south) * 1.2 + 15));
+    const scale = Math.min(this.width / (wide * 1.12 + 20), this.height / ((north - south) * 1.2 + 15));
     this.set(west + wide / 2, (south + north) / 2, scale);
+    this.isFitted = true;
   }
 
   #measure() {
@@ -79,6 +89,7 @@ class View {
       this.pointer = drag ? null : [x, y];
       if (!drag) return onPoint();
       drag.hasMoved ||= Math.hypot(x - drag.x, y - drag.y) > CLICK_SLOP_PX;
+      if (!drag.hasMoved) return;
       this.set(drag.lon - (x - drag.x) / this.scale, drag.lat + (y - drag.y) / this.scale, this.scale);
     });
     listen("pointerup", (event) => {
