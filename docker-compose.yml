@@ -20,4 +20,5 @@ services:
     cap_add: [NET_ADMIN, SYS_ADMIN, SYS_NICE]
     # Only so that the map can listen on the host's loopback. The host's network is not changed.
     network_mode: host
+    cpu_shares: 262144  # the delay line runs here, and packets wait for it
     stop_grace_period: 2m

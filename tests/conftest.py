@@ -1,3 +1,4 @@
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -23,3 +24,8 @@ def starveri():
         return subprocess.run(command, capture_output=True, text=True, timeout=timeout, **options)
 
     return run
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("live") and not os.environ.get("CI") and os.geteuid() != 0:
+        pytest.skip("live tests need root; scripts/test runs them")

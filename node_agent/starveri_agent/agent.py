@@ -55,7 +55,10 @@ class Agent:
     def _obey(self) -> None:
         for kind, node, *arguments in self._channel.receive():
             if kind == "host":
-                self._host(node, *arguments)
+                try:
+                    self._host(node, *arguments)
+                except OSError as error:
+                    self._channel.queue(["unable", node, str(error)])
             elif kind == "tally":
                 self._tally(*arguments)
             else:

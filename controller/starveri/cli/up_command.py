@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from starveri.emulation.testbed import Testbed
 
 _PINGS_PER_ROUND = 3600
-_PROOF_ATTEMPTS = 8
+_PROOF_COUNTS = (1, 60)  # the second try is for links that lose many packets
 
 
 def up(
@@ -92,9 +92,9 @@ def _prove_that_packets_cross(net: Testbed) -> None:
     if not planned:
         say("no flow has a plan now, so no ping has been tried")
         return
-    for attempt in range(_PROOF_ATTEMPTS):
+    for attempt, count in enumerate(_PROOF_COUNTS):
         flow = planned[attempt % len(planned)]
-        results = net.ping(flow.src, flow.dst, count=1 + attempt, interval_s=0.1)
+        results = net.ping(flow.src, flow.dst, count, interval_s=0.03)
         if any(result.rtt_ms is not None for result in results):
             return
     raise StarVeriError(

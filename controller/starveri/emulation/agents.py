@@ -33,6 +33,7 @@ class _Agent:
     answered: int = 0
     unreported: int = 0
     is_lost: bool = False
+    last_words: str = ""
 
 
 class Agents:
@@ -66,7 +67,8 @@ class Agents:
                 while node not in self._public_keys:
                     if self._of_node[node].is_lost or time.monotonic() > deadline_s:
                         raise StarVeriError(
-                            f"the agent of node {node} did not start. Run `starveri doctor`."
+                            f"the agent of node {node} did not start{self._of_node[node].last_words}."
+                            " Run `starveri doctor`."
                         )
                     self.flush()
                     self._changed.wait(0.05)
@@ -142,6 +144,9 @@ class Agents:
         for message in messages:
             if message[0] == "identity":
                 self._public_keys[message[1]] = message[2]
+            elif message[0] == "unable":
+                agent.last_words = f" ({message[2]})"
+                self._lose(agent)
             elif message[0] == "tally":
                 agent.answered, work, agent.unreported = message[2:]
                 self.work.update({node: Work(*figures) for node, *figures in work})

@@ -57,7 +57,9 @@ def forge_timestamp(snapshot: Snapshot, plan: Plan) -> Sabotage:
 def launder_timestamp(snapshot: Snapshot, plan: Plan) -> Sabotage:
     """Move that time forward for the relay, and restore it afterwards so that every MAC holds."""
     _require_relay(plan, "deceive")
-    options = (cheapest_detour(snapshot, plan, leg) for leg in range(len(plan.relays)))
+    # A relay's MAC covers the source's time, so a leg between two relays is the better chance.
+    legs = range(1, len(plan.relays)) or [0]
+    options = (cheapest_detour(snapshot, plan, leg) for leg in legs)
     detour = _found(min(filter(None, options), key=lambda d: d.extra_ms, default=None))
     taps = Tap(detour.segment, _shift(detour, +1)), Tap(detour.segment + 1, _shift(detour, -1))
     return Sabotage(_reroute(detour), taps)

@@ -18,6 +18,7 @@ class NamespaceRuntime:
 
     def __init__(self) -> None:
         self._agent: subprocess.Popen[bytes] | None = None
+        self._connection: socket.socket | None = None
         # Commands run in a process namespace led by this `cat`. It ends when our pipe closes,
         # however we end, and the kernel then kills them all, daemons included.
         self._keeper = subprocess.Popen(
@@ -41,13 +42,12 @@ class NamespaceRuntime:
             yield spec, stack
 
     def connect_agent(self, node: int, stack: Stack) -> socket.socket:
-        if self._agent:
-            processes.reap(self._agent)
-        ours, theirs = socket.socketpair()
+        self._end_agent()
+        self._connection, theirs = socket.socketpair()
         with theirs:
             self._agent = processes.start_module("starveri_agent", theirs.fileno())
         processes.hurry(self._agent.pid)
-        return ours
+        return self._connection
 
     def agent_pid(self, node: int) -> int:
         assert self._agent
@@ -62,5 +62,11 @@ class NamespaceRuntime:
         self._keeper.stdin.close()
         self._keeper.stdout.close()
         processes.reap(self._keeper)
+        self._end_agent()
+
+    def _end_agent(self) -> None:
+        if self._connection:
+            self._connection.close()
         if self._agent:
-            processes.reap(self._agent)
+            self._agent.kill()  # it has nothing to save, and may have hung
+            self._agent.wait()
