@@ -7,9 +7,11 @@ import sys
 import typer
 
 from starveri.cli import (
+    capture_commands,
     network_commands,
     plan_command,
     replay_command,
+    reproduce_command,
     run_command,
     scenario_commands,
     simulate_command,
@@ -31,6 +33,7 @@ app.command()(scenario_commands.schema)
 app.command()(snapshot_command.snapshot)
 app.command()(plan_command.plan)
 app.command()(simulate_command.simulate)
+app.command()(reproduce_command.reproduce)
 app.command()(replay_command.replay)
 app.command()(run_command.run)
 app.command()(run_command.demo)
@@ -42,6 +45,9 @@ app.command("exec")(network_commands.exec_)
 app.command()(network_commands.fail)
 app.command()(network_commands.recover)
 app.command()(network_commands.link)
+app.command()(capture_commands.capture)
+app.command()(capture_commands.inspect)
+app.command()(capture_commands.dissector)
 app.command()(up_command.down)
 app.command()(up_command.doctor)
 

@@ -1,0 +1,85 @@
+"""Alibi Routing (Levin and others, SIGCOMM 2015), with ground stations as its relays.
+
+A pair keeps one relay for good. Its packets go to the relay and on to the destination, each leg by
+the shortest path. A leg has an alibi when its round trip is too short to have visited the area.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import shapely
+
+from starveri.constellation.earth import MEAN_RADIUS_KM, Floats, vertical_at
+from starveri.constellation.snapshot import LIGHT_KM_PER_MS
+from starveri.evaluation.geography import great_circles_km, verticals
+from starveri.planning.graph import Mask
+from starveri.scenario.model import Flow, Place
+
+FIBRE_SHARE_OF_C = 2 / 3  # the original's top speed, which a laser in space exceeds
+_BORDER_SPACING_DEG = 0.03
+_SAME_SITE_KM = 25.0  # a station this near to an end is that end, and no relay
+
+
+class Forbidden:
+    """An area's polygons, in (lon, lat) degrees."""
+
+    def __init__(self, shape: shapely.Geometry) -> None:
+        self._shape = shape
+        border = shapely.segmentize(shape.boundary, _BORDER_SPACING_DEG)
+        lon_deg, lat_deg = shapely.get_coordinates(border).T
+        self._border = vertical_at(lat_deg, lon_deg)
+
+    def through_km(self, end: Place, others: Sequence[Place]) -> Floats:
+        """The shortest way from `end` to each place that touches the area; up to 3.4 km less.
+
+        Erring low keeps a great circle that crosses the area out of the target region at f = 0.
+        """
+        here, there = verticals([end]), verticals(others)
+        by_border_km = great_circles_km(here, self._border) + great_circles_km(there, self._border)
+        least_km = by_border_km.min(axis=1) - math.radians(_BORDER_SPACING_DEG) * MEAN_RADIUS_KM
+        direct_km: Floats = great_circles_km(here, there)[0]
+        if shapely.intersects_xy(self._shape, end.lon_deg, end.lat_deg):
+            return direct_km
+        through_km: Floats = np.maximum(least_km, direct_km)
+        return through_km
+
+
+@dataclass(frozen=True)
+class Alibi:
+    relay: Place
+    through_km: tuple[float, float]  # through the area: source to relay, and destination to relay
+
+
+class RelayFinder:
+    def __init__(self, area: Forbidden, stations: Sequence[Place]) -> None:
+        self._area, self._stations = area, stations
+        self._known: dict[Place, tuple[Floats, Floats]] = {}
+
+    def in_target_region(self, flow: Flow, f: float) -> Mask:
+        """For each station: (1 + f) times each leg is shorter than that leg through the area."""
+        (src_km, src_through_km), (dst_km, dst_through_km) = map(self._from, (flow.src, flow.dst))
+        return ((1 + f) * src_km < src_through_km) & ((1 + f) * dst_km < dst_through_km)
+
+    def choose(self, flow: Flow, f: float) -> Alibi | None:
+        """The station of the target region that lengthens the great circle least."""
+        (src_km, src_through_km), (dst_km, dst_through_km) = map(self._from, (flow.src, flow.dst))
+        usable = self.in_target_region(flow, f) & (np.minimum(src_km, dst_km) > _SAME_SITE_KM)
+        if not usable.any():
+            return None
+        best = int(np.where(usable, src_km + dst_km, np.inf).argmin())
+        return Alibi(self._stations[best], (src_through_km.item(best), dst_through_km.item(best)))
+
+    def _from(self, end: Place) -> tuple[Floats, Floats]:
+        if end not in self._known:
+            direct_km = great_circles_km(verticals([end]), verticals(self._stations))[0]
+            self._known[end] = direct_km, self._area.through_km(end, self._stations)
+        return self._known[end]
+
+
+def has_alibi(rtt_ms: Floats, through_km: Floats, f: float, share_of_c: float) -> Mask:
+    """The round-trip test of one leg, for signals no faster than that share of light's speed."""
+    return (1 + f) * rtt_ms < 2 * through_km / (share_of_c * LIGHT_KM_PER_MS)

@@ -1,0 +1,42 @@
+"""The experiments, in the report's order."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from starveri.errors import InputError
+from starveri.evaluation.experiments import (
+    accuracy,
+    changes,
+    distance,
+    flows,
+    inflation,
+    overhead,
+    probing,
+    sensitivity,
+    thresholds,
+    verification,
+)
+from starveri.evaluation.experiments.experiment import Experiment
+
+EXPERIMENTS = (
+    distance.EXPERIMENT,
+    accuracy.EXPERIMENT,
+    inflation.EXPERIMENT,
+    thresholds.EXPERIMENT,
+    overhead.EXPERIMENT,
+    verification.EXPERIMENT,
+    flows.EXPERIMENT,
+    changes.EXPERIMENT,
+    probing.EXPERIMENT,
+    sensitivity.EXPERIMENT,
+)
+
+
+def find_experiments(names: Sequence[str]) -> tuple[Experiment, ...]:
+    """Those named, or all for no name."""
+    known = [experiment.name for experiment in EXPERIMENTS]
+    for name in names:
+        if name not in known:
+            raise InputError(f"no experiment is called {name!r}. Use one of: {', '.join(known)}.")
+    return tuple(e for e in EXPERIMENTS if not names or e.name in names)

@@ -1,0 +1,109 @@
+"""Round trip against the number of flows, live."""
+
+from __future__ import annotations
+
+import math
+from functools import partial
+
+import numpy as np
+
+from starveri.emulation.circuit import Scheme
+from starveri.evaluation import paper
+from starveri.evaluation.experiments.experiment import Experiment
+from starveri.evaluation.findings import (
+    Cell,
+    Chart,
+    Findings,
+    Panel,
+    Series,
+    Table,
+    mean,
+    percent,
+)
+from starveri.evaluation.live.timing import time_under_load
+from starveri.evaluation.live.trial import Record, Trial
+from starveri.evaluation.store import Store
+from starveri.evaluation.study import Study
+
+_SCHEMES: dict[Scheme, str] = {"starveri": "StarVeri", "unverified": "No verification"}
+_PAPERS_FLOWS = range(700, 1001)
+
+
+def _trial(study: Study, scheme: Scheme, relays: int) -> Trial:
+    case, sizes = study.live_cases[0], (paper.TIMED_PATH_HOPS[relays], study.live_load.flow_counts)
+    return Trial(
+        f"many flows: {case.name}; {_SCHEMES[scheme]}; relays: {relays}",
+        repr((sizes, case.scenario)),
+        partial(time_under_load, case, scheme, relays, *sizes),
+    )
+
+
+def _figure(batch: Record, key: str) -> float:
+    """None where no reply came, or where the path had changed and is no longer comparable."""
+    return float(batch[key]) if batch[key] is not None and batch["same_path"] else math.nan
+
+
+def _findings(study: Study, store: Store) -> Findings:
+    findings = Findings(
+        f"On {study.live_cases[0].name}, each flow is a ping process that sends once a second, and"
+        " all share one DRSA path. The baseline forwards on that path with no agent. Only packets"
+        " sent while every flow runs count. One host emulates every link and node, so a round trip"
+        " over the model's shows that host's load as well as the cost of verifying."
+    )
+    rows: list[list[Cell]] = []
+    loaded_rows: list[list[Cell]] = []
+    panels = []
+    for relays in study.live_load.relay_counts:
+        ours, base = (store.record(_trial(study, scheme, relays).identity) for scheme in _SCHEMES)
+        if not ours or not base:
+            continue
+        added_ms = []
+        for both in zip(ours["batches"], base["batches"], strict=True):
+            row: list[Cell] = [relays, both[0]["flows"], _figure(both[0], "model_rtt_ms")]
+            row += [_figure(batch, "median_rtt_ms") for batch in both]
+            rows.append([*row, *(percent(batch["answered"], batch["sent"]) for batch in both)])
+            if both[0]["flows"] in _PAPERS_FLOWS:
+                added_ms.append(_figure(both[0], "mean_rtt_ms") - _figure(both[1], "mean_rtt_ms"))
+        if added_ms:
+            stated_ms = paper.LOADED_VERIFICATION_MS[relays]
+            loaded_rows.append([relays, stated_ms, mean(np.array(added_ms))])
+        series = [
+            Series(
+                label,
+                study.live_load.flow_counts,
+                [
+                    _figure(b, "median_rtt_ms") / _figure(b, "model_rtt_ms")
+                    for b in record["batches"]
+                ],
+                colour,
+            )
+            for label, record, colour in zip(_SCHEMES.values(), (ours, base), (0, 7), strict=True)
+        ]
+        panels.append(Panel(f"Relays: {relays}; satellites: {ours['satellites']}", series))
+    if loaded_rows:
+        title = "What verifying adds to the mean round trip, from 700 to 1,000 flows"
+        columns = ("Relays", "Paper, ms", "Ours, ms")
+        findings.parts.append(Table("flows-added", title, "measured", columns, loaded_rows))
+    if rows:
+        headings = ["Relays", "Flows", "Model, ms"]
+        headings += [f"{label}: median, ms" for label in _SCHEMES.values()]
+        headings += [f"{label}: answered, %" for label in _SCHEMES.values()]
+        note = "A dash is a batch with no reply, or one that began after the path had changed."
+        axes = "Flows", "Median round trip over the model's (ratio)"
+        findings.parts += [
+            Table("flows", "Round trips", "measured", headings, rows, note),
+            Chart("flows-rtt", "Round trip against flows", "measured", *axes, panels),
+        ]
+    return findings
+
+
+EXPERIMENT = Experiment(
+    "flows",
+    "Round trip against the number of flows",
+    _findings,
+    trials=lambda study: [
+        _trial(study, scheme, relays)
+        for relays in study.live_load.relay_counts
+        for scheme in _SCHEMES
+    ],
+)

@@ -1,0 +1,1 @@
+"""Trials on the live network: real packets, and so root."""

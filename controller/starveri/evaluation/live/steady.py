@@ -1,0 +1,56 @@
+"""Finds a flow and a time at which one path holds for as long as a measurement takes."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import lru_cache
+from typing import NamedTuple
+
+from starveri.constellation.constellation import Constellation
+from starveri.errors import StarVeriError
+from starveri.evaluation.study import DRSA, Case
+from starveri.planning.plan import Plan
+from starveri.planning.planner import plan_flows
+from starveri.scenario.model import Scenario
+
+_TIMES_TRIED = 20
+# Longer paths are left out, since EPIC's fields would not fit one option.
+_MOST_SATELLITES = 46
+
+
+class SteadyPath(NamedTuple):
+    scenario: Scenario  # with this flow alone
+    at_s: int
+    plan: Plan
+
+
+@lru_cache(maxsize=8)
+def steady_path(case: Case, relays: int, satellites: int, hold_s: int) -> SteadyPath:
+    """Of DRSA's steady paths with that many relays, the nearest in length to `satellites`."""
+    scenario = replace(case.scenario, verification=DRSA.rules())
+    constellation = Constellation(scenario)
+    fitting = [
+        (at_s, plan)
+        for at_s, plan in _plans_over_time(case)
+        if len(plan.relays) == relays and at_s + hold_s < scenario.duration_s
+    ]
+    for at_s, plan in sorted(fitting, key=lambda found: abs(len(found[1].path) - satellites)):
+        later = (
+            plan_flows(constellation.snapshot(time_s), [plan.flow], scenario)[0]
+            for time_s in range(at_s + hold_s, at_s, -1)
+        )
+        if all((other.path, other.relays) == (plan.path, plan.relays) for other in later):
+            return SteadyPath(replace(scenario, flows=(plan.flow,)), at_s, plan)
+    raise StarVeriError(f"{case.name}: no pair keeps a path with {relays} relays for {hold_s} s.")
+
+
+@lru_cache(maxsize=1)
+def _plans_over_time(case: Case) -> list[tuple[int, Plan]]:
+    scenario = replace(case.scenario, verification=DRSA.rules())
+    constellation, duration_s = Constellation(scenario), int(scenario.duration_s)
+    return [
+        (at_s, plan)
+        for at_s in range(0, duration_s, duration_s // _TIMES_TRIED)
+        for plan in plan_flows(constellation.snapshot(at_s), scenario.flows, scenario)
+        if plan.ok and len(plan.path) <= _MOST_SATELLITES
+    ]

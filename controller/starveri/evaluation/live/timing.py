@@ -1,0 +1,122 @@
+"""Times one path live: the agents' work for each packet, and round trips under many flows."""
+
+from __future__ import annotations
+
+import math
+import statistics
+import time
+from collections.abc import Sequence
+from contextlib import ExitStack
+
+from starveri.emulation.circuit import Scheme
+from starveri.emulation.testbed import Testbed
+from starveri.errors import StarVeriError
+from starveri.evaluation.live.steady import SteadyPath, steady_path
+from starveri.evaluation.live.trial import Record, finish, host_state
+from starveri.evaluation.study import Case
+
+_ROUNDS = 5  # the median of these keeps a preempted agent out of the figure
+_TIMING_HOLD_S = 15
+_MEASURED_S = 3  # under load, with every flow running
+_STARTS_PER_S = 200  # of ping processes, evenly spaced, which also spreads their packets
+_TAIL_S = 3  # for a batch's last packets
+
+
+def time_verification(
+    case: Case, scheme: Scheme, relays: int, satellites: int, pings: int
+) -> Record:
+    """The agents' time for one packet, one way, summed over the nodes that handle it."""
+    steady = steady_path(case, relays, satellites, _TIMING_HOLD_S)
+    flow = steady.plan.flow
+    rounds_us, on_satellites_us, rtts_ms = [], [], []
+    with Testbed(steady.scenario, runtime="namespaces", scheme=scheme, at_s=steady.at_s) as net:
+        src = net.node(flow.src)
+        ground = {src, net.node(flow.dst)}
+        net.ping(flow.src, flow.dst, count=3, interval_s=0.05)  # first use is slow
+        for _ in range(_ROUNDS):
+            packets, busy_ns = _work(net, src)
+            results = net.ping(flow.src, flow.dst, count=pings, interval_s=0.04)
+            later_packets, later_ns = _work(net, src)
+            replied = [r.ping_rtt_ms for r in results if r.ping_rtt_ms is not None]
+            rtts_ms += replied
+            # A packet that is dropped on the way would make the mean look short.
+            if len(replied) == pings:
+                spent_us = {
+                    node: (ns - busy_ns.get(node, 0)) / 1000 / (later_packets - packets)
+                    for node, ns in later_ns.items()
+                }
+                rounds_us.append(sum(spent_us.values()))
+                on_satellites_us.append(sum(us for n, us in spent_us.items() if n not in ground))
+        if not rounds_us:
+            raise StarVeriError("every round of pings lost a packet. Try on an idle host.")
+        return _described(net, steady) | {
+            "verification_us": statistics.median(rounds_us),
+            "on_satellites_us": statistics.median(on_satellites_us),
+            "rtt_ms": statistics.median(rtts_ms),
+            "packets": 2 * pings * len(rounds_us),
+        }
+
+
+def _work(net: Testbed, src: int) -> tuple[int, dict[int, int]]:
+    """The requests and replies that the source has handled, and each agent's busy time."""
+    net.health()  # has the agents report
+    work = dict(net.network.agents.work)
+    return work[src].packets if src in work else 0, {n: w.busy_ns for n, w in work.items()}
+
+
+def time_under_load(
+    case: Case, scheme: Scheme, relays: int, satellites: int, flow_counts: Sequence[int]
+) -> Record:
+    """A flow is a `ping` process that sends once a second. All take the same path."""
+    hold_s = sum(2 * _starting_s(flows) + _MEASURED_S + _TAIL_S for flows in flow_counts)
+    # Paths seldom last much longer than a minute.
+    steady = steady_path(case, relays, satellites, min(hold_s, 60))
+    with Testbed(steady.scenario, runtime="namespaces", scheme=scheme, at_s=steady.at_s) as net:
+        batches = [_batch(net, steady, flows) for flows in flow_counts]
+        return _described(net, steady) | {"batches": batches}
+
+
+def _starting_s(flows: int) -> int:
+    return math.ceil(flows / _STARTS_PER_S)
+
+
+def _batch(net: Testbed, steady: SteadyPath, flows: int) -> Record:
+    flow = steady.plan.flow
+    starting_s, began_s = _starting_s(flows), time.monotonic()
+    # Each flow sends until the same moment, which leaves time for a slow start.
+    ends_s = began_s + 2 * starting_s + _MEASURED_S
+    pings, started_s = [], []
+    with ExitStack() as running:
+        for index in range(flows):
+            time.sleep(max(began_s + starting_s * index / flows - time.monotonic(), 0))
+            count = max(math.ceil(ends_s - time.monotonic()), 1)
+            pings.append(running.enter_context(net.start_ping(flow.src, flow.dst, count)))
+            started_s.append(time.monotonic())
+        plan = net.plan(flow.src, flow.dst)
+        time.sleep(max(ends_s - time.monotonic(), 0))
+        # Only what was sent while every flow ran counts.
+        measured = [
+            result
+            for start_s, results in zip(started_s, finish(pings, poll_s=0.5), strict=True)
+            for result in results
+            if started_s[-1] <= start_s + result.seq - 1 < ends_s
+        ]
+    rtts_ms = [result.ping_rtt_ms for result in measured if result.ping_rtt_ms is not None]
+    return {
+        "flows": flows,
+        "sent": len(measured),
+        "answered": len(rtts_ms),
+        "median_rtt_ms": statistics.median(rtts_ms) if rtts_ms else None,
+        "mean_rtt_ms": statistics.fmean(rtts_ms) if rtts_ms else None,
+        "model_rtt_ms": plan.delay_ms and 2 * plan.delay_ms,
+        "same_path": plan.path == steady.plan.path,
+    }
+
+
+def _described(net: Testbed, steady: SteadyPath) -> Record:
+    flow = steady.plan.flow
+    return host_state(net) | {
+        "flow": f"{flow.src.name} to {flow.dst.name}",
+        "at_s": steady.at_s,
+        "satellites": len(steady.plan.path),
+    }

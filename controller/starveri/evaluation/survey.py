@@ -1,0 +1,169 @@
+"""The one simulated measurement: route some flows at some steps, and note what came of it.
+
+Every simulated experiment is arithmetic on the arrays of a few surveys.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+
+from starveri.constellation.constellation import Constellation
+from starveri.constellation.snapshot import Snapshot
+from starveri.planning.detours import cheapest_detour, cheapest_return_detour
+from starveri.planning.graph import Floats
+from starveri.planning.nlrp import find_nlrps
+from starveri.planning.plan import Plan
+from starveri.planning.planner import plan_flows
+from starveri.planning.risk import risk_of
+from starveri.scenario.model import Scenario, Verification
+
+FORMAT = 1  # raise it when a change here alters the arrays, so that kept ones are made again
+LEGS = 4  # up to three segments, the first with the uplink; the last is always the way down
+WAY_DOWN = LEGS - 1
+_PLANS_IN_A_PART = 15_000  # a few seconds' work: the most that an interruption loses
+
+Detail = Literal["totals", "legs", "detour-bounds", "detours"]
+
+# Arrays of (steps, flows), NaN without a plan. An id is equal where the thing is equal.
+_TOTALS = ("delay_ms", "shortest_ms", "relays", "satellites", "meets_risk", "path_id", "relays_id")
+# Arrays of (steps, flows, LEGS), NaN where a plan has no such leg, limit or detour.
+_OF_LEGS = ("leg_ms", "threshold_ms", "links", "leg_id")
+_OF_BOUNDS = ("hijack_ms", "hijack-and-return_ms")  # what the detour adds to the leg
+_OF_DETOURS = (*_OF_BOUNDS, "hijack_links", "hijack-and-return_links")
+_LEG_FIELDS: dict[Detail, tuple[str, ...]] = {
+    "totals": (),
+    "legs": _OF_LEGS,
+    "detour-bounds": _OF_LEGS + _OF_BOUNDS,
+    "detours": _OF_LEGS + _OF_DETOURS,
+}
+# Arrays of (steps,), about the network.
+_OF_NETWORK = ("risk_count", "risk_id", "nlrp_id", "nlrp_planes_id", "nlrp_slots_id")
+
+
+@dataclass(frozen=True)
+class Routing:
+    name: str
+    rules: Verification | None  # None takes the shortest path, whatever the risk
+
+
+@dataclass(frozen=True)
+class Survey:
+    """Its routings share each step's snapshot, and the distances to the risk satellites."""
+
+    scenario: Scenario
+    routings: tuple[Routing, ...]
+    steps: range
+    detail: Detail = "totals"
+
+    def parts(self) -> Iterator[Survey]:
+        plans = max(len(self.scenario.flows), 1) * len(self.routings)
+        size = max(_PLANS_IN_A_PART // plans, 1)
+        for first in range(0, len(self.steps), size):
+            yield replace(self, steps=self.steps[first : first + size])
+
+    @property
+    def identity(self) -> str:
+        """Equal for surveys that give equal arrays. A shape's own repr is cut short."""
+        shapes = [getattr(a.shape, "wkb_hex", a.shape) for a in self.scenario.risk_areas]
+        return repr((FORMAT, self, shapes))
+
+
+def run_survey(survey: Survey) -> dict[str, Floats]:
+    """The network's arrays by name, and each routing's as `routing/name`."""
+    scenario, leg_fields = survey.scenario, _LEG_FIELDS[survey.detail]
+    constellation = Constellation(scenario)
+    width = len(_TOTALS) + LEGS * len(leg_fields)
+    shape = (len(survey.routings), len(survey.steps), len(scenario.flows), width)
+    table, network = np.full(shape, np.nan), []
+    for row, step in enumerate(survey.steps):
+        snapshot = constellation.snapshot(step * scenario.step_s)
+        network.append(_network(snapshot, scenario))
+        at_risk = set(snapshot.risk_satellites)
+        for layer, routing in enumerate(survey.routings):
+            for column, plan in enumerate(_plans(snapshot, scenario, routing)):
+                if plan.ok:
+                    legs = _legs(snapshot, plan, survey.detail) if leg_fields else []
+                    table[layer, row, column] = _totals(plan, at_risk) + legs
+    arrays = dict(zip(_OF_NETWORK, np.array(network, dtype=np.float64).T, strict=True))
+    for routing, cells in zip(survey.routings, table, strict=True):
+        for index, name in enumerate(_TOTALS):
+            arrays[f"{routing.name}/{name}"] = cells[:, :, index]
+        for index, name in enumerate(leg_fields, len(_TOTALS)):
+            arrays[f"{routing.name}/{name}"] = cells[:, :, index :: len(leg_fields)]
+    return arrays
+
+
+def _plans(snapshot: Snapshot, scenario: Scenario, routing: Routing) -> list[Plan]:
+    if routing.rules is None:
+        return plan_flows(replace(snapshot, risk_by_area=()), scenario.flows, scenario)
+    return plan_flows(snapshot, scenario.flows, replace(scenario, verification=routing.rules))
+
+
+def _id(numbers: Sequence[object]) -> int:
+    """Whole numbers hash alike in every process, and a float holds 52 bits exactly."""
+    return hash(tuple(numbers)) % 2**52
+
+
+def _network(snapshot: Snapshot, scenario: Scenario) -> list[float]:
+    nlrps = find_nlrps(snapshot, scenario)
+    planes = [(n.northbound, n.box.left, n.box.right) for n in nlrps]
+    slots = [(n.northbound, n.box.bottom, n.box.top) for n in nlrps]
+    risk = snapshot.risk_satellites
+    # As text first, because -1 and -2 hash alike and a frame's border may be either.
+    frames = [_id(repr(frame).encode()) for frame in (planes + slots, planes, slots)]
+    return [len(risk), _id(risk), *frames]
+
+
+def _totals(plan: Plan, at_risk: set[int]) -> list[float | None]:
+    path, relays = plan.path, plan.relays
+    meets_risk = not at_risk.isdisjoint(path)
+    delays_ms = plan.delay_ms, plan.shortest_delay_ms
+    return [*delays_ms, len(relays), len(path), meets_risk, _id(path), _id(relays)]
+
+
+def _legs(snapshot: Snapshot, plan: Plan, detail: Detail) -> list[float | None]:
+    """The legs as the agents time them. None becomes NaN."""
+    assert plan.src_link and plan.dst_link
+    cells: list[float | None] = []
+    for index, segment in enumerate(plan.segments):
+        uplink_ms, uplinks = (0.0, 0) if index else (plan.src_link.delay_ms, 1)
+        path = segment.path
+        cells += (segment.delay_ms + uplink_ms, segment.threshold_ms)
+        cells += (len(path) - 1 + uplinks, _id(path))
+        cells += _detours(snapshot, plan, index, uplinks, detail)
+    cells += [None] * len(_LEG_FIELDS[detail]) * (WAY_DOWN - len(plan.segments))
+    last = plan.segments[-1].path[-1]
+    cells += (plan.dst_link.delay_ms, plan.dst_link.threshold_ms, 1, last)
+    return cells + _detours(snapshot, plan, len(plan.segments), 1, detail)
+
+
+def _detours(
+    snapshot: Snapshot, plan: Plan, index: int, ground_links: int, detail: Detail
+) -> list[float | None]:
+    if detail == "legs":
+        return []
+    if detail == "detour-bounds":
+        return _detour_bounds(snapshot, plan, index)
+    found = [find(snapshot, plan, index) for find in (cheapest_detour, cheapest_return_detour)]
+    return [
+        *(detour.extra_ms if detour else None for detour in found),
+        *(len(detour.path) - 1 + ground_links if detour else None for detour in found),
+    ]
+
+
+def _detour_bounds(snapshot: Snapshot, plan: Plan, index: int) -> list[float | None]:
+    """The least that each kind of detour can add, which is far cheaper to know than its path."""
+    distances = risk_of(snapshot).over_up_links
+    path, delay_ms = plan.segments[-1].path[-1:], 0.0
+    if index < len(plan.segments):
+        path, delay_ms = plan.segments[index].path, plan.segments[index].delay_ms
+    rejoining_ms = distances.via_ms(path[0], path[-1]) - delay_ms
+    if rejoining_ms == math.inf:
+        return [None, None]
+    # The leg's last satellite takes a packet when it first arrives, so none turns off there.
+    return [rejoining_ms, 2 * min(map(distances.nearest_ms.item, path[:-1] or path))]

@@ -1,0 +1,37 @@
+"""The agents' timing rule, and queueing on links, for whole arrays of legs at once."""
+
+from __future__ import annotations
+
+import zlib
+
+import numpy as np
+
+from starveri.planning.graph import Floats, Mask
+
+ATTACKS = ("hijack", "hijack-and-return")
+
+
+def random_source(seed: int, *purpose: object) -> np.random.Generator:
+    """One stream for each purpose, so that a figure does not depend on what else was run."""
+    return np.random.default_rng([seed, zlib.crc32(repr(purpose).encode())])
+
+
+def queueing_ms(random: np.random.Generator, links: Floats, jitter_ms: float) -> Floats:
+    """The sum of an exponential wait, of mean `jitter_ms`, at each link."""
+    waits_ms: Floats = jitter_ms * random.standard_gamma(np.nan_to_num(links))
+    return waits_ms
+
+
+def is_late(elapsed_ms: Floats, base_ms: Floats, threshold_ms: Floats) -> Mask:
+    """`protocol.timing`'s rule. A leg that is absent or has no limit is NaN, and never late.
+
+    A packet is slower than light, so one that only just ties with the limit is late.
+    """
+    return np.floor(elapsed_ms * 1000) + 1 > np.floor((base_ms + threshold_ms) * 1000)
+
+
+def cheapest_leg(extra_ms: Floats) -> Mask:
+    """Marks, along the last axis, the one leg that a hijacker diverts; none if all are NaN."""
+    cheapest = np.nan_to_num(extra_ms, nan=np.inf).argmin(axis=-1)[..., None]
+    marked: Mask = (np.arange(extra_ms.shape[-1]) == cheapest) & ~np.isnan(extra_ms)
+    return marked
