@@ -65,9 +65,10 @@ class Agents:
         with self._changed:
             for node in nodes:
                 while node not in self._public_keys:
-                    if self._of_node[node].is_lost or time.monotonic() > deadline_s:
+                    agent = self._of_node[node]
+                    if agent.is_lost or time.monotonic() > deadline_s:
                         raise StarVeriError(
-                            f"the agent of node {node} did not start{self._of_node[node].last_words}."
+                            f"the agent of node {node} did not start{agent.last_words}."
                             " Run `starveri doctor`."
                         )
                     self.flush()

@@ -1,7 +1,10 @@
 """The controller's child processes. Each ends by itself when its socket to us closes."""
 
+import ctypes
 import os
+import platform
 import signal
+import struct
 import subprocess
 import sys
 from collections.abc import Sequence
@@ -9,6 +12,7 @@ from contextlib import suppress
 from typing import Any
 
 _PATIENCE_S = 30
+_SCHED_SETATTR = {"x86_64": 314, "aarch64": 274}
 
 
 def start_module(
@@ -26,9 +30,16 @@ def start_module(
 
 def hurry(pid: int) -> None:
     """Put a process ahead of ordinary ones, where allowed: a held packet looks like a detour."""
-    with suppress(PermissionError, ProcessLookupError):
-        os.setpriority(os.PRIO_PROCESS, pid, -20)
+    try:
         os.sched_setscheduler(pid, os.SCHED_RR, os.sched_param(1))
+    except PermissionError:  # as in most containers
+        # Since Linux 6.12 a task with a short slice goes first when it wakes. Python has no call.
+        if number := _SCHED_SETATTR.get(platform.machine()):
+            nice, slice_ns = -20, 100_000
+            settings = struct.pack("IIQiIQQQ", 48, os.SCHED_OTHER, 0, nice, 0, slice_ns, 0, 0)
+            ctypes.CDLL(None).syscall(number, pid, settings, 0)
+    except ProcessLookupError:
+        pass
 
 
 def reap(process: subprocess.Popen[Any]) -> None:

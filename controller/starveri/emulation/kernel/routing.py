@@ -2,6 +2,7 @@
 
 import socket
 import struct
+from functools import cache
 from typing import NamedTuple
 
 from pyroute2.netlink.rtnl.ifinfmsg import ifinfmsg
@@ -38,6 +39,10 @@ class End(NamedTuple):
     name: str
 
 
+_BLANK_NEAR, _BLANK_FAR = End(0x7EFD_FCF1, "N" * 11), End(0x7EFD_FCF2, "F" * 11)
+_BLANK_FD = 0x7EFD_FCF3
+
+
 class Change(NamedTuple):
     do: bytes
     undo: bytes
@@ -45,6 +50,18 @@ class Change(NamedTuple):
 
 def new_veth(near: End, far: End, far_namespace_fd: int, mtu_bytes: int) -> bytes:
     """Make a pair with its near end up. The far end cannot come up until the pair exists."""
+    request = _blank_veth(mtu_bytes)
+    for blank, end in ((_BLANK_NEAR, near), (_BLANK_FAR, far)):
+        name = end.name.encode().ljust(len(blank.name), b"\0")
+        request = request.replace(blank.name.encode(), name)
+        request = request.replace(struct.pack("i", blank.port), struct.pack("i", end.port))
+    return request.replace(struct.pack("i", _BLANK_FD), struct.pack("i", far_namespace_fd))
+
+
+@cache
+def _blank_veth(mtu_bytes: int) -> bytes:
+    """pyroute2 takes longer to encode a pair than the kernel to make it, so it encodes only one."""
+    near, far, far_namespace_fd = _BLANK_NEAR, _BLANK_FAR, _BLANK_FD
 
     def settings(end: End) -> list[tuple[str, object]]:
         return [

@@ -1,15 +1,28 @@
 """Nodes as network namespaces that have no name, and so vanish with the controller."""
 
+import os
 import socket
 import subprocess
 from collections.abc import Iterator, Sequence
-from pathlib import Path
 
 from starveri.emulation import processes
 from starveri.emulation.kernel.stack import Stack
 from starveri.emulation.runtimes.runtime import NodeSpec
 from starveri.errors import StarVeriError
 from starveri_agent import namespace
+
+
+def _write_sysctls(settings: dict[str, str]) -> None:
+    # Finding this folder takes the kernel longer with every namespace, so it is found only once.
+    folder = os.open("/proc/sys/net/ipv6", os.O_RDONLY)
+    try:
+        for name, value in settings.items():
+            path = name.replace(".", "/").replace("net/ipv6/", "").replace("net/", "../")
+            setting = os.open(path, os.O_WRONLY, dir_fd=folder)
+            os.write(setting, value.encode())
+            os.close(setting)
+    finally:
+        os.close(folder)
 
 
 class NamespaceRuntime:
@@ -37,8 +50,7 @@ class NamespaceRuntime:
         for spec in specs:
             stack = Stack(namespace.create())
             with stack.entered():
-                for name, value in spec.sysctls.items():
-                    Path("/proc/sys", name.replace(".", "/")).write_bytes(value.encode())
+                _write_sysctls(spec.sysctls)
             yield spec, stack
 
     def connect_agent(self, node: int, stack: Stack) -> socket.socket:
