@@ -7,6 +7,7 @@ import sys
 import typer
 
 from starveri.cli import (
+    capture_commands,
     network_commands,
     plan_command,
     replay_command,
@@ -44,6 +45,9 @@ app.command("exec")(network_commands.exec_)
 app.command()(network_commands.fail)
 app.command()(network_commands.recover)
 app.command()(network_commands.link)
+app.command()(capture_commands.capture)
+app.command()(capture_commands.inspect)
+app.command()(capture_commands.dissector)
 app.command()(up_command.down)
 app.command()(up_command.doctor)
 

@@ -133,7 +133,7 @@ def make_study(
         steps=6000,
         stride=5,
         coarse_stride=30,
-        tracked_every=8,
+        tracked_every=10,
         tracked_steps=6000,
         distance_cities=64,
         stations=tuple(stations),
@@ -148,7 +148,7 @@ def make_study(
         if size == "smoke":
             study = replace(study, cases=small, steps=300, stride=50, coarse_stride=100)
             study = replace(study, tracked_every=8, tracked_steps=60, distance_cities=8)
-            study = replace(study, live_load=LiveLoad(4, 5, (1, 5), relay_counts=(1,)))
+            study = replace(study, live_load=LiveLoad(4, 5, (5,), relay_counts=(1,)))
     return replace(study, **changes)  # type: ignore[arg-type]
 
 

@@ -29,7 +29,7 @@ def time_verification(
     steady = steady_path(case, relays, satellites, _TIMING_HOLD_S)
     flow = steady.plan.flow
     rounds_us, on_satellites_us, rtts_ms = [], [], []
-    with Testbed(steady.scenario, runtime="namespaces", scheme=scheme, at_s=steady.at_s) as net:
+    with _testbed(steady, scheme) as net:
         src = net.node(flow.src)
         ground = {src, net.node(flow.dst)}
         net.ping(flow.src, flow.dst, count=3, interval_s=0.05)  # first use is slow
@@ -57,6 +57,17 @@ def time_verification(
         }
 
 
+def _testbed(steady: SteadyPath, scheme: Scheme) -> Testbed:
+    """The agents' time is what we measure, so the links must not make up for it."""
+    return Testbed(
+        steady.scenario,
+        runtime="namespaces",
+        scheme=scheme,
+        at_s=steady.at_s,
+        absorb_processing=False,
+    )
+
+
 def _work(net: Testbed, src: int) -> tuple[int, dict[int, int]]:
     """The requests and replies that the source has handled, and each agent's busy time."""
     net.health()  # has the agents report
@@ -71,7 +82,7 @@ def time_under_load(
     hold_s = sum(2 * _starting_s(flows) + _MEASURED_S + _TAIL_S for flows in flow_counts)
     # Paths seldom last much longer than a minute.
     steady = steady_path(case, relays, satellites, min(hold_s, 60))
-    with Testbed(steady.scenario, runtime="namespaces", scheme=scheme, at_s=steady.at_s) as net:
+    with _testbed(steady, scheme) as net:
         batches = [_batch(net, steady, flows) for flows in flow_counts]
         return _described(net, steady) | {"batches": batches}
 

@@ -1,0 +1,158 @@
+-- StarVeri for Wireshark: the label, the AUTH option, EPIC's option and the probe.
+-- Wireshark lets no plug-in take a hop-by-hop option, so this runs after its own dissectors.
+
+local starveri = Proto("starveri", "StarVeri")
+
+local PREFIX, LABEL_KIND = 0xfd53, 1
+local HOP_BY_HOP, PROBE = 0, 253
+local AUTH, EPIC = 0x3e, 0x1e
+local NO_LIMIT_US, WRAP_US = 4294967295, 4294967296
+
+local fields = {}
+for _, row in ipairs({
+    { "label.stop", ProtoField.uint16, "Next stop" },
+    { "label.leg", ProtoField.uint16, "Leg" },
+    { "label.session", ProtoField.uint32, "Session" },
+    { "source.time_us", ProtoField.uint32, "Time (us)" },
+    { "source.mac", ProtoField.bytes, "MAC" },
+    { "relay.id", ProtoField.uint32, "Relay" },
+    { "relay.limit_us", ProtoField.uint32, "Limit of the leg to it (us)" },
+    { "relay.time_us", ProtoField.uint32, "Time (us)" },
+    { "relay.mac", ProtoField.bytes, "MAC" },
+    { "last.time_us", ProtoField.uint32, "Time (us)" },
+    { "last.mac", ProtoField.bytes, "MAC" },
+    { "leg_us", ProtoField.int32, "The leg took (us)" },
+    { "epic.time_us", ProtoField.uint64, "Time (us)" },
+    { "epic.mac", ProtoField.bytes, "Destination's MAC" },
+    { "epic.satellite", ProtoField.uint16, "Satellite" },
+    { "epic.proof", ProtoField.bytes, "Proof" },
+    { "probe.nonce", ProtoField.bytes, "Nonce" },
+    { "probe.inside_nodes_us", ProtoField.uint32, "Time inside nodes (us)" },
+    { "probe.crossed", ProtoField.uint16, "Links crossed" },
+    { "probe.node", ProtoField.uint16, "Node" },
+    { "probe.mac", ProtoField.bytes, "MAC" },
+}) do
+    fields[row[1]] = row[2]("starveri." .. row[1], row[3])
+end
+starveri.fields = fields
+
+local malformed = ProtoExpert.new(
+    "starveri.malformed", "Malformed: an agent would drop it",
+    expert.group.MALFORMED, expert.severity.ERROR)
+local too_slow = ProtoExpert.new(
+    "starveri.too_slow", "The leg took longer than its limit",
+    expert.group.SECURITY, expert.severity.WARN)
+starveri.experts = { malformed, too_slow }
+
+local ipv6_version = Field.new("ipv6.version")
+
+-- Returns the stamp's time, or nil while it is blank.
+local function add_stamp(tree, who, stamp, before_us, limit_us)
+    tree:add(fields[who .. ".time_us"], stamp:range(0, 4))
+    tree:add(fields[who .. ".mac"], stamp:range(4, 4))
+    if stamp:range(4, 4):uint() == 0 then
+        tree:append_text(" (not stamped)")
+        return nil
+    end
+    local time_us = stamp:range(0, 4):uint()
+    if before_us then
+        local leg_us = math.floor((time_us - before_us + WRAP_US / 2) % WRAP_US - WRAP_US / 2)
+        local item = tree:add(fields.leg_us, stamp:range(0, 4), leg_us):set_generated()
+        if leg_us > limit_us then
+            item:add_proto_expert_info(too_slow)
+        end
+    end
+    return time_us
+end
+
+local function add_auth(tree, header)
+    local length = header:range(3, 1):uint()
+    if length == 0 or length % 16 ~= 0 or header:len() ~= length + 8
+        or header:range(length + 4, 4):uint() ~= 0x01020000 then
+        return false
+    end
+    local source, last = header:range(4, 8), header:range(12, 8)
+    local time_us = add_stamp(tree:add(source, "Source"), "source", source)
+    for at = 20, length, 16 do
+        local relay, limit = tree:add(fields["relay.id"], header:range(at, 4)), header:range(at + 4, 4)
+        relay:add(fields["relay.limit_us"], limit)
+        time_us = add_stamp(relay, "relay", header:range(at + 8, 8), time_us, limit:uint())
+    end
+    add_stamp(tree:add(last, "Last satellite"), "last", last, time_us, NO_LIMIT_US)
+    return true
+end
+
+local function add_epic(tree, header)
+    local length = header:range(3, 1):uint()
+    if length < 24 or (length - 24) % 5 ~= 0 or header:len() < length + 4 then
+        return false
+    end
+    tree:add(fields["epic.time_us"], header:range(4, 8))
+    tree:add(fields["epic.mac"], header:range(12, 16))
+    for at = 28, length, 5 do
+        local hop = tree:add(fields["epic.satellite"], header:range(at, 2))
+        hop:add(fields["epic.proof"], header:range(at + 2, 3))
+    end
+    return true
+end
+
+local function add_probe(tree, probe)
+    local crossed, nodes = probe:range(12, 2):uint(), probe:range(14, 2):uint()
+    if probe:len() ~= 24 + 2 * nodes or crossed == 0 or crossed > 2 * (nodes - 1) then
+        return false
+    end
+    tree:add(fields["probe.nonce"], probe:range(0, 8))
+    tree:add(fields["probe.inside_nodes_us"], probe:range(8, 4))
+    tree:add(fields["probe.crossed"], probe:range(12, 2))
+    for index = 0, nodes - 1 do
+        tree:add(fields["probe.node"], probe:range(16 + 2 * index, 2))
+    end
+    tree:add(fields["probe.mac"], probe:range(16 + 2 * nodes, 8))
+    return true
+end
+
+-- What reads the part after the IPv6 header, that part's length, and the least that it can be.
+local function reader_for(packet)
+    local next_header = packet:range(6, 1):uint()
+    if next_header == PROBE then
+        return add_probe, packet:range(4, 2):uint(), 24
+    elseif next_header == HOP_BY_HOP and packet:len() > 42 then
+        local readers = { [AUTH] = add_auth, [EPIC] = add_epic }
+        return readers[packet:range(42, 1):uint()], 8 * (packet:range(41, 1):uint() + 1), 8
+    end
+end
+
+function starveri.dissector(frame, pinfo, root)
+    local version = ipv6_version() -- the first: an ICMP error quotes a second packet
+    if not version or frame:len() < version.offset + 40 then
+        return
+    end
+    local packet = frame:range(version.offset)
+    if packet:range(24, 2):uint() ~= PREFIX then
+        return
+    end
+    local is_labelled = packet:range(28, 2):uint() == LABEL_KIND
+    local read, length, least = reader_for(packet)
+    if not is_labelled and not read then
+        return
+    end
+    local tree = root:add(starveri, packet)
+    if is_labelled then
+        tree:add(fields["label.stop"], packet:range(26, 2))
+        tree:add(fields["label.leg"], packet:range(30, 2))
+        tree:add(fields["label.session"], packet:range(32, 4))
+    end
+    if not read then
+        return
+    elseif length < least or length > packet:range(4, 2):uint() then
+        tree:add_proto_expert_info(malformed)
+    elseif packet:len() < 40 + length then
+        tree:append_text(" (cut short by the capture)")
+    elseif not read(tree, packet:range(40, length)) then
+        tree:add_proto_expert_info(malformed)
+    elseif read == add_probe then
+        pinfo.cols.protocol, pinfo.cols.info = "StarVeri", "Probe"
+    end
+end
+
+register_postdissector(starveri)

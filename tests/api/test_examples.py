@@ -1,0 +1,47 @@
+import csv
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+EXAMPLES = Path(__file__).resolve().parents[2] / "examples"
+
+
+def lines_of(name):
+    done = subprocess.run([sys.executable, EXAMPLES / f"{name}.py"], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    return done.stdout.splitlines()
+
+
+def test_each_example_has_a_test_here():
+    own_text = Path(__file__).read_text()
+    assert {*re.findall(r'lines_of\("(\w+)"', own_text)} == {p.stem for p in EXAMPLES.glob("*.py")}
+
+
+def test_own_planner_trades_delay_for_a_wider_threshold():
+    optimal, own = ([*map(float, re.findall(r"([\d.]+) ms", s))] for s in lines_of("own_planner"))
+    assert own[0] > optimal[0] and own[1] > optimal[1]
+
+
+def test_sweep_shows_that_a_wider_margin_never_gives_more_plans():
+    rows = list(csv.DictReader(lines_of("sweep")))
+    planned = [int(row["planned_steps"]) for row in rows]
+    assert len(planned) == 4 and planned == sorted(planned, reverse=True)
+    assert float(rows[2]["mean_inflation_percent"]) > float(rows[0]["mean_inflation_percent"])
+
+
+@pytest.mark.live
+def test_own_attack_is_caught():
+    honest, held = lines_of("own_attack")
+    assert "accepted" in honest
+    assert "detour" in held and "accepted" not in held
+
+
+@pytest.mark.live
+def test_tcp_flows_before_during_and_after_a_failure():
+    rows = [line.split(" Mbit/s over ") for line in lines_of("failure_and_recovery")]
+    relay = rows[1][0].split()[1].rstrip(":")
+    assert [relay in path.split() for _, path in rows] == [True, False, True]
+    assert all(float(title.split()[-1]) > 0 for title, _ in rows)

@@ -1,0 +1,40 @@
+import os
+import re
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).resolve().parents[2]
+
+
+@pytest.mark.live
+def test_the_first_experiment_goes_as_its_page_says(starveri, tmp_path, monkeypatch):
+    page = (ROOT / "docs" / "first-experiment.md").read_text()
+    blocks = re.findall(r"```sh\n(.*?)```", page, re.DOTALL)
+    monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}:{os.environ['PATH']}")
+    with tempfile.TemporaryDirectory() as run_folder:
+        monkeypatch.setenv("STARVERI_RUN_DIR", run_folder)
+        try:
+            plan, honest, hijacked, paper, simulated = (
+                subprocess.check_output(["sh", "-ec", block], cwd=tmp_path, text=True)
+                for block in blocks
+            )
+        finally:
+            starveri("down")
+    assert "threshold  26.5" in plan and "threshold  29.6" in plan
+    assert "accepted" in honest and "http://127.0.0.1:" in honest
+    assert hijacked.count("REJECTED") == hijacked.count("seen on risk satellite 11") == 3
+    assert "MISSED" in paper
+    assert "Lisbon" in simulated
+
+
+@pytest.mark.parametrize(
+    "page", [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))], ids=lambda p: p.name
+)
+def test_a_page_s_links_lead_to_files_and_the_readme_lists_it(page):
+    targets = re.findall(r"\]\((?!http|#)([^)#]+)", page.read_text())
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+    assert page.name == "README.md" or f"docs/{page.name}" in (ROOT / "README.md").read_text()

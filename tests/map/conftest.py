@@ -1,0 +1,31 @@
+import os
+
+import pytest
+
+from tests.map.browser import chromium, missing_programs
+from tests.map.scenarios import PACIFIC
+
+
+@pytest.fixture(scope="module")
+def running_browser():
+    if missing := missing_programs():
+        give_up = pytest.fail if os.environ.get("CI") else pytest.skip
+        give_up(f"no {' or '.join(missing)}: apt-get install chromium chromium-driver")
+    with chromium() as browser:
+        yield browser
+
+
+@pytest.fixture
+def browser(running_browser):
+    """Fails a test whose page has logged an error."""
+    yield running_browser
+    errors = running_browser.console_errors()
+    running_browser.leave()
+    assert not errors
+
+
+@pytest.fixture(scope="session")
+def pacific(tmp_path_factory):
+    path = tmp_path_factory.mktemp("map") / "pacific.toml"
+    path.write_text(PACIFIC)
+    return path
