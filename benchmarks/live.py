@@ -1,14 +1,9 @@
 """What the benchmarks of live networks share. They need root, and an otherwise idle machine."""
 
-import os
 from dataclasses import replace
 from pathlib import Path
 
-from starveri.constellation.constellation import Constellation
-from starveri.planning.planner import plan_flows
 from starveri.scenario.loading import load_scenario
-from starveri.scenario.model import Flow
-from starveri.scenario.places import find_place
 
 _KERNEL_MEMORY = ("SUnreclaim", "SReclaimable", "Percpu", "VmallocUsed")
 
@@ -40,20 +35,19 @@ def twenty_flows():
     return replace(scenario, flows=scenario.flows[::10])
 
 
-def steady_flow(planner, wanted, seconds):
-    """Starlink with one flow, and a time from which its plan is as wanted for that long."""
-    scenario = load_scenario("starlink-egypt", planner=planner)
-    pairs = [("New York", "Mumbai"), ("Sao Paulo", "Delhi"), ("Miami", "Karachi")]
-    for src, dst in pairs:
-        scenario = replace(scenario, flows=(Flow(find_place(src), find_place(dst)),))
-        constellation, steady_s = Constellation(scenario), 0
-        for time_s in range(6000):
-            (plan,) = plan_flows(constellation.snapshot(time_s), scenario.flows, scenario)
-            steady_s = steady_s + 1 if plan.ok and wanted(plan) else 0
-            if steady_s > seconds:
-                return scenario, time_s - seconds
-    raise SystemExit("no flow has such a plan for that long")
+def _processor_ticks():
+    """Since boot: those that a hypervisor gave to others, and all."""
+    ticks = [int(field) for field in Path("/proc/stat").read_text().split()[1:9]]
+    return ticks[7], sum(ticks)
+
+
+_ticks_before = _processor_ticks()
 
 
 def verdict(holds):
-    return f"{'holds' if holds else 'MISSED'} (load average {os.getloadavg()[0]:.1f})"
+    """With the share of the processors' time that was stolen since the last verdict."""
+    global _ticks_before
+    before, _ticks_before = _ticks_before, _processor_ticks()
+    stolen, total = (now - then for now, then in zip(_ticks_before, before, strict=True))
+    noise = f" ({100 * stolen / total:.1f} % of processor time stolen)" if total > 100 else ""
+    return ("holds" if holds else "MISSED") + noise

@@ -1,17 +1,17 @@
 # `node` runs on every satellite and ground node. `controller` adds the `starveri` command.
+# Steps are few, since some storage drivers take seconds for each.
 ARG BASE=debian:bookworm-slim
 
 FROM ${BASE} AS tools
 USER root
-ARG DEBIAN_FRONTEND=noninteractive
 RUN apt-get update \
- && apt-get install -y --no-install-recommends \
+ && DEBIAN_FRONTEND=noninteractive apt-get install -y --no-install-recommends \
     python3 libnetfilter-queue1 iproute2 iputils-ping iperf3 traceroute tcpdump \
  && rm -rf /var/lib/apt/lists/*
 
 FROM tools AS compiler
 RUN apt-get update \
- && apt-get install -y --no-install-recommends \
+ && DEBIAN_FRONTEND=noninteractive apt-get install -y --no-install-recommends \
     ca-certificates gcc libc6-dev python3-dev python3-venv libnetfilter-queue-dev \
  && python3 -m venv /opt/starveri \
  && /opt/starveri/bin/pip install --no-cache-dir "cryptography>=43" "NetfilterQueue>=1.1" \
@@ -24,7 +24,6 @@ COPY --from=compiler /opt/starveri /opt/starveri
 FROM agent-libraries AS node
 COPY node_agent/starveri_agent /opt/source/starveri_agent
 RUN /opt/starveri/bin/python -m compileall -q /opt/source
-CMD ["/opt/starveri/bin/python", "-m", "starveri_agent"]
 
 FROM agent-libraries AS controller
 ENV PATH=/opt/starveri/bin:$PATH
@@ -32,7 +31,9 @@ ENV PATH=/opt/starveri/bin:$PATH
 COPY pyproject.toml /opt/checkout/
 RUN cd /opt/checkout \
  && python -c 'import tomllib; print(*tomllib.load(open("pyproject.toml", "rb"))["project"]["dependencies"], sep="\n")' > libraries.txt \
- && pip install --no-cache-dir -r libraries.txt
+ && pip install --no-cache-dir --no-compile -r libraries.txt
 COPY . /opt/checkout
-RUN pip install --no-cache-dir --no-deps /opt/checkout && rm -r /opt/checkout
+# Importing compiles only what a network needs of the libraries, which is a small part.
+RUN pip install --no-cache-dir --no-deps /opt/checkout && rm -r /opt/checkout \
+ && python -c 'import docker, starveri.cli.main, starveri.emulation.network, starveri.report.map.server'
 CMD ["starveri", "--help"]

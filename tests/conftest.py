@@ -1,9 +1,14 @@
 import os
+import signal
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
+from scapy.layers import inet6
+
+from starveri.emulation import preflight
+from starveri_agent.protocol import epic, option
 
 
 @pytest.fixture(scope="session")
@@ -26,6 +31,22 @@ def starveri():
     return run
 
 
+@pytest.fixture
+def plain_scapy(monkeypatch):
+    """Scapy's own parser, without the layers that importing ours has given it."""
+    for option_type in (option.OPTION_TYPE, epic.OPTION_TYPE):
+        monkeypatch.delitem(inet6._hbhoptcls, option_type, raising=False)
+
+
+def pytest_configure():
+    # A shell's background job ignores Ctrl-C, and so would the commands that tests interrupt.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
 def pytest_runtest_setup(item):
-    if item.get_closest_marker("live") and not os.environ.get("CI") and os.geteuid() != 0:
+    if os.environ.get("CI"):
+        return
+    if item.get_closest_marker("live") and os.geteuid() != 0:
         pytest.skip("live tests need root; scripts/test runs them")
+    if item.get_closest_marker("docker") and (why := preflight.no_docker()):
+        pytest.skip(why)

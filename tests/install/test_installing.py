@@ -8,8 +8,6 @@ from pathlib import Path
 
 import pytest
 
-from starveri.emulation import preflight
-
 CHECKOUT = Path(__file__).resolve().parents[2]
 NO_COMPILER = os.environ | {"CC": "false", "CXX": "false"}
 # The command, as a user who is not root, on a system that is not Linux.
@@ -68,10 +66,11 @@ def test_planning_needs_no_compiler_no_root_and_nothing_of_linux(wheel, tmp_path
 
 
 @pytest.mark.live
-@pytest.mark.parametrize(("origin", "runtime"), [("wheel", "docker"), ("git", "namespaces")])
+@pytest.mark.parametrize(
+    ("origin", "runtime"),
+    [pytest.param("wheel", "docker", marks=pytest.mark.docker), ("git", "namespaces")],
+)
 def test_the_installed_package_runs_the_demo(origins, origin, runtime, tmp_path):
-    if runtime == "docker" and not os.environ.get("CI") and (why := preflight.no_docker()):
-        pytest.skip(why)
     programs = install(f"starveri[live] @ {origins[origin]}", tmp_path)
     options = ["--runtime", runtime, "--count", 5, "--interval", 0.05, "--json"]
     report = json.loads(run(programs / "starveri", "run", "demo", *options, cwd=tmp_path))

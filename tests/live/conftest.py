@@ -1,16 +1,13 @@
-import os
 import shutil
 import tempfile
 
 import pytest
 
-from starveri.emulation import preflight
 
-
-@pytest.fixture(scope="module", params=["namespaces", "docker"])
+@pytest.fixture(
+    scope="module", params=["namespaces", pytest.param("docker", marks=pytest.mark.docker)]
+)
 def runtime(request):
-    if request.param == "docker" and not os.environ.get("CI") and (why := preflight.no_docker()):
-        pytest.skip(why)
     return request.param
 
 

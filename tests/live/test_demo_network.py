@@ -25,6 +25,7 @@ from tests.live.watching import (
 
 pytestmark = pytest.mark.live
 SRC, DST = "Lisbon", "Mumbai"
+SO_MAX_PACING_RATE = 47
 
 
 @pytest.fixture(scope="module")
@@ -65,9 +66,9 @@ def test_ten_megabytes_cross_a_handover_unchanged_and_no_ping_is_lost(net):
         checksum = pool.submit(receive, listener)
         pings = pool.submit(net.ping, SRC, DST, 140, 0.05)
         sender.connect(listener.getsockname())
-        for start in range(0, len(data), 50_000):
-            sender.sendall(data[start : start + 50_000])
-            time.sleep(0.03)
+        # Unpaced, TCP sends bursts that two cores cannot carry over all the links in time.
+        sender.setsockopt(socket.SOL_SOCKET, SO_MAX_PACING_RATE, 1_100_000)
+        sender.sendall(data)
         sender.shutdown(socket.SHUT_WR)
         after = net.plan(SRC, DST).path
         assert checksum.result() == hashlib.sha256(data).digest()
@@ -78,7 +79,7 @@ def test_ten_megabytes_cross_a_handover_unchanged_and_no_ping_is_lost(net):
     assert_nearly_all_replied(pings.result())
 
 
-def test_packets_take_the_planned_path_and_carry_the_option(net):
+def test_packets_take_the_planned_path_and_carry_the_option(net, plain_scapy):
     dst = net.node(DST)
     with captures(net, [*range(net.scenario.satellite_count), dst]) as seen:
         (result,) = net.ping(SRC, DST, count=1)

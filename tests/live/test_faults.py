@@ -134,6 +134,18 @@ def test_a_full_queue_drops_and_counts(net):
     eventually(lambda: len(replied(pings(net))) == 4)
 
 
+def test_a_run_warns_when_its_links_were_late():
+    with Testbed(TOY, runtime="namespaces", links="delay-line", scheme="unverified") as net:
+        line = net.network.delay._process.pid
+        with net.start_ping(SRC, DST, count=20, interval_s=0.01) as ping:
+            eventually(lambda: snmp(net, SRC, "Icmp6OutEchos") >= 5)
+            os.kill(line, signal.SIGSTOP)
+            time.sleep(0.5)
+            os.kill(line, signal.SIGCONT)
+            list(ping)
+        assert any("left a link more than 5 ms late" in w for w in net.health()["warnings"])
+
+
 @pytest.mark.parametrize("role", ["relay", "destination"])
 def test_a_killed_agent_passes_nothing_and_is_restarted(net, warnings, role):
     node = net.plan(SRC, DST).relays[0] if role == "relay" else net.node(DST)

@@ -152,6 +152,7 @@ def test_tiny_shells_get_no_duplicate_link_or_self_link(tmp_path, runtime, plane
         assert_nearly_all_replied(net.ping("0,-100", "5,-95", 3, 0.02))
 
 
+@pytest.mark.docker
 def test_nodes_can_have_the_user_s_own_image(tmp_path):
     base = image.node_image(engine.connect(), None, print)
     own = "starveri-test-own-image"

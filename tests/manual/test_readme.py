@@ -8,17 +8,14 @@ from pathlib import Path
 
 import pytest
 
-from starveri.emulation import preflight
 from tests.live.watching import containers, eventually, host_network
 
-pytestmark = pytest.mark.live
+pytestmark = [pytest.mark.live, pytest.mark.docker]
 ROOT = Path(__file__).resolve().parents[2]
 
 
 @pytest.fixture(autouse=True)
-def needs_docker(monkeypatch):
-    if not os.environ.get("CI") and (why := preflight.no_docker()):
-        pytest.skip(why)
+def own_compose_project(monkeypatch):
     monkeypatch.setenv("COMPOSE_PROJECT_NAME", f"starveri-test-{os.getpid()}")
 
 

@@ -4,12 +4,13 @@ import pytest
 
 from tests.map.browser import chromium, missing_programs
 from tests.map.scenarios import PACIFIC
+from tests.system import is_debian
 
 
 @pytest.fixture(scope="module")
 def running_browser():
     if missing := missing_programs():
-        give_up = pytest.fail if os.environ.get("CI") else pytest.skip
+        give_up = pytest.fail if os.environ.get("CI") and is_debian() else pytest.skip
         give_up(f"no {' or '.join(missing)}: apt-get install chromium chromium-driver")
     with chromium() as browser:
         yield browser

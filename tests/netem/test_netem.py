@@ -4,6 +4,8 @@ import json
 import math
 import os
 import shutil
+import subprocess
+import sys
 from itertools import pairwise
 from pathlib import Path
 
@@ -12,8 +14,9 @@ from skyfield.api import wgs84
 
 import starveri
 from tests.netem import machine
+from tests.system import is_debian
 
-pytestmark = [pytest.mark.live, pytest.mark.timeout(1200)]
+pytestmark = pytest.mark.timeout(1200)  # not `live`: only the guest needs root
 
 SCENARIO = Path(__file__).with_name("wide-margins.toml")
 LIGHT_KM_PER_S = 299_792.458
@@ -22,11 +25,14 @@ NO_LIMIT_BYTES_PER_S = 10**12
 
 @pytest.fixture(scope="module")
 def seen(tmp_path_factory):
-    give_up = pytest.fail if os.environ.get("CI") else pytest.skip
+    give_up = pytest.fail if os.environ.get("CI") and is_debian() else pytest.skip
     if missing := [package for tool, package in machine.TOOLS.items() if not shutil.which(tool)]:
         give_up(f"needs these Debian packages: {' '.join(missing)}")
     if not (package := machine.kernel_package()):
         give_up("apt knows no linux-image-amd64: this needs Debian, after `apt-get update`")
+    # The guest cannot keep what it compiles, and compiles slowly.
+    warm_up = "import tests.netem.guest, starveri.emulation.network, starveri_agent.agent"
+    subprocess.run([sys.executable, "-c", warm_up], cwd=machine.CHECKOUT, check=True)
     kernel, folder = machine.unpacked_kernel(package), tmp_path_factory.mktemp("guest")
     return json.loads(machine.run_module(kernel, "tests.netem.guest", folder, timeout_s=900))
 

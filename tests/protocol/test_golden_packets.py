@@ -111,7 +111,7 @@ def test_each_legs_packet_is_what_the_format_says():
     assert delivered[8:] == bytes(ping())[8:] == echo_request()[8:]
 
 
-def test_the_golden_packet_reads_as_scapy_reads_it():
+def test_the_golden_packet_reads_as_scapy_reads_it(plain_scapy):
     auth, parsed = option.decode(GOLDEN_OPTION), IPv6(GOLDEN_OPTION)
     data = parsed[IPv6ExtHdrHopByHop].options[0].optdata
     assert (auth.next_header, auth.payload) == (58, bytes(parsed[ICMPv6EchoRequest]))
@@ -139,7 +139,7 @@ def test_a_probe_on_each_link_is_what_the_format_says():
     assert probes[1] == GOLDEN_PROBE
 
 
-def test_epics_fields_are_what_the_format_says():
+def test_epics_fields_are_what_the_format_says(plain_scapy):
     sent, *_, last, _ = Rehearsal(PATH, is_epic=True, start_us=SENT_US).carry()
     time = SENT_US.to_bytes(8)
     macs = {s: mac(session_key(n, s, 80, PATH), time, 6) for n, s in enumerate(PATH, 1)}

@@ -5,6 +5,7 @@ import signal
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import pytest
 
@@ -142,11 +143,10 @@ def test_run_that_cannot_work_says_why_and_harms_no_file(
 
 @pytest.mark.live
 def test_smoke_run_measures_real_packets(starveri, tmp_path):
-    if os.geteuid() != 0:
-        pytest.skip("needs root")
-    done = starveri("reproduce", "--smoke", "--output", tmp_path)
+    live = ("--only", "accuracy", "--only", "verification", "--only", "flows")
+    done = starveri("reproduce", "--smoke", *live, "--output", tmp_path)
     assert done.returncode == 0, done.stderr
-    assert "left out" not in (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert "trials left out" not in Path(done.stdout.strip()).read_text(encoding="utf-8")
 
     _, sound = rows(tmp_path, "accuracy-live")
     for attack in ("hijack", "hijack-and-return"):

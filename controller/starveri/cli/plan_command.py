@@ -56,7 +56,7 @@ def plan(
     rules = scenario.verification
     print(
         f"{scenario.name} at {at:g} s: {rules.planner} planner, {rules.threshold} threshold, "
-        f"theta = {rules.theta}, {len(snapshot.risk_satellites):,} satellites at risk"
+        f"theta = {rules.theta}, satellites at risk: {len(snapshot.risk_satellites):,}"
     )
     if not plans:
         print("The scenario has no flows. Add [[flows]], each with a src and a dst.")

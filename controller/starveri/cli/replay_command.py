@@ -4,16 +4,13 @@ from __future__ import annotations
 
 import math
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
 from starveri.cli import options
 from starveri.cli.live_text import say
 from starveri.cli.map_files import ForceOption, check_page, save
-
-if TYPE_CHECKING:
-    pass
 
 
 def replay(

@@ -11,6 +11,7 @@ _KEPT = 10_000
 _LATE_SHARE_OF_STEP = 0.25
 _TOLERATED_MEDIAN_ERROR_MS = 2.0
 _LEAST_REPLIES_TO_JUDGE = 5
+_TOLERATED_LATE_SHARE = 0.02
 
 
 def spread(values: Sequence[float]) -> dict[str, float] | None:
@@ -58,6 +59,11 @@ class Health:
         if drops["queue_drops"]:
             warnings.append(
                 f"the host fell behind: {drops['queue_drops']} packets found a queue full"
+            )
+        if links.get("late_crossings", 0) > _TOLERATED_LATE_SHARE * links.get("crossings", 0):
+            warnings.append(
+                f"the host fell behind: {links['late_crossings']} of {links['crossings']} packets"
+                " left a link more than 5 ms late"
             )
         if drops["unreported"]:
             warnings.append(f"the host fell behind: {drops['unreported']} verdicts went unreported")

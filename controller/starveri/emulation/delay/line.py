@@ -81,6 +81,7 @@ class DelayLine:
         crossings = self._table[table.CROSSINGS]
         return {
             "crossings": crossings,
+            "late_crossings": self._table[table.LATE_CROSSINGS],
             "mean_lateness_ms": self._table[table.LATENESS_NS] / 1e6 / max(crossings, 1),
         }
 

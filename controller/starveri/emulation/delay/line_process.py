@@ -27,7 +27,8 @@ COPIED_BYTES = 56  # the IPv6 header, then enough of the option or transport hea
 # The shared table has a row of 8-byte fields for each port. Row 0 is no port's, and holds totals.
 FIELDS_PER_PORT = 4
 DELAY_NS, PS_PER_BYTE, LOSS_PER_BILLION, _FREE_AT_NS = range(FIELDS_PER_PORT)
-CROSSINGS, LATENESS_NS = 0, 1
+CROSSINGS, LATENESS_NS, LATE_CROSSINGS = range(3)
+LATE_NS = 5_000_000
 
 # A queued packet's message has its id, perhaps the port that it came in on, then the one that it
 # leaves on, and its mark if it has one. The packet's bytes come last.
@@ -50,7 +51,8 @@ def _verdict_before_id(accept: bool) -> bytes:
 
 
 def _sent_ns(message: bytes) -> int:
-    now_ns, mark = monotonic_ns(), _NUMBER.unpack_from(message, _SECOND_AT)[0]
+    now_ns = monotonic_ns()
+    mark: int = _NUMBER.unpack_from(message, _SECOND_AT)[0]
     if message[_SECOND_KIND_AT] != _MARK or mark < SENT_MARK:
         return now_ns
     return now_ns - (now_ns // 1000 - mark) % SENT_MARK * 1000
@@ -142,6 +144,8 @@ def serve(control: socket.socket, table: memoryview, buffer_ns: int) -> None:
         if crossings:
             table[CROSSINGS] += crossings
             table[LATENESS_NS] += lateness_ns
+            if lateness_ns > crossings * LATE_NS:
+                table[LATE_CROSSINGS] += crossings
 
 
 if __name__ == "__main__":
