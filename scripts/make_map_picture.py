@@ -41,7 +41,7 @@ def screenshot(source, at_s, flow_index):
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--scenario", default="starlink-egypt")
-    parser.add_argument("--at", type=float, default=0.0)
+    parser.add_argument("--at", type=float, default=412.0)
     parser.add_argument("--flow", type=int, default=0)
     parser.add_argument("--output", type=Path, default=Path("docs/images/map.png"))
     given = parser.parse_args()

@@ -1,4 +1,4 @@
-"""Draws docs/planning.png: both planners on one flow, and a detour under both thresholds.
+"""Draws docs/images/planning.png: both planners on one flow, and a detour under both thresholds.
 
 python scripts/make_planning_picture.py
 """
@@ -73,7 +73,7 @@ def main():
     above, below = figure.subplots(2, height_ratios=(4.5, 1))
     draw_map(above, scenario, snapshot, sound, optimal, detour)
     draw_limits(below, paper, sound, detour)
-    figure.savefig(Path(__file__).resolve().parents[1] / "docs" / "planning.png", dpi=100)
+    figure.savefig(Path(__file__).resolve().parents[1] / "docs/images/planning.png", dpi=100)
 
 
 if __name__ == "__main__":

@@ -44,10 +44,11 @@ function drawChart(model, pings, [firstS, lastS], cursorS) {
 
   // A plan holds for a whole step, so the line jumps where the path does.
   context.beginPath();
-  model.forEach(({ at_s, ms }, i) => {
+  model.forEach(({ at_s, ms, untilS = Infinity }, i) => {
     if (!ms) return;
-    context[model[i - 1]?.ms ? "lineTo" : "moveTo"](x(at_s), y(ms));
-    context.lineTo(x(model[i + 1]?.at_s ?? at_s), y(ms));
+    const isJoined = model[i - 1]?.ms && !(model[i - 1].untilS < at_s);
+    context[isJoined ? "lineTo" : "moveTo"](x(at_s), y(ms));
+    context.lineTo(x(Math.min(model[i + 1]?.at_s ?? at_s, untilS)), y(ms));
   });
   Object.assign(context, { strokeStyle: COLOUR.quiet, lineWidth: model.length > 300 ? 1 : 1.5 });
   context.stroke();

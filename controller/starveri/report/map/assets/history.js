@@ -1,6 +1,7 @@
 // The steps and packets that the page knows of, flow by flow. See records.py for their fields.
 
 const FRESH_S = 4; // for so long a packet's fate stays on show
+const PING_TELLS_S = 1.5;
 
 const flowKey = (src, dst) => JSON.stringify([src, dst]);
 
@@ -38,8 +39,10 @@ class RunHistory {
     const { pings, model } = this.of(ping.src, ping.dst);
     const insert = (list, item) => list.splice(lastAtMost(list, "at_s", item.at_s) + 1, 0, item);
     insert(pings, ping);
-    // Of the time before the page was opened, only pings tell.
-    if (ping.model_ms && ping.at_s < this.steps[0].at_s) insert(model, { at_s: ping.at_s, ms: ping.model_ms });
+    // Of the time before the page was opened, only answered pings tell, and each only for a moment.
+    if (ping.model_ms && ping.at_s < this.steps[0].at_s) {
+      insert(model, { at_s: ping.at_s, ms: ping.model_ms, untilS: ping.at_s + PING_TELLS_S });
+    }
   }
 
   forgetBefore(atS) {
