@@ -78,6 +78,8 @@ def _live_table(study: Study, store: Store) -> list[Table]:
         f"{study.live_load.attacked_flows} pairs send {study.live_load.pings} pings in each round."
         " A packet counts as hijacked once it is seen on a risk satellite. The only jitter is the"
         " host's own. The simulated columns judge the same pairs at the same steps, with none."
+        " Under the paper's threshold the cheapest hijack-and-return ties with the limit. The"
+        " simulation counts a tie as caught; live, microseconds in the latest probe decide it."
     )
     table = Table("accuracy-live", "StarVeri's errors, live", "measured", headings, rows, note)
     return [table] if rows else []
