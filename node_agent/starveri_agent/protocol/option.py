@@ -30,7 +30,6 @@ from starveri_agent.protocol.verdict import Reason, RejectedError
 OPTION_TYPE = 0x3E  # experimental, skippable and changeable on the way (RFC 4727)
 MAC_BYTES = 4
 NO_MAC = bytes(MAC_BYTES)
-MAX_RELAYS = 14  # an option's length is one byte
 
 STAMP = struct.Struct("!I4s")
 _FIXED = struct.Struct("!BBBBI4sI4s")

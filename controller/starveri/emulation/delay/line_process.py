@@ -17,7 +17,7 @@ import socket
 import struct
 import sys
 from heapq import heappop, heappush
-from time import monotonic_ns
+from time import monotonic_ns, sleep
 
 from starveri_agent.ports import SENT_MARK
 
@@ -43,6 +43,10 @@ _FRAMING_BYTES = 40 + 14  # IPv6 and Ethernet headers, which netem counts too
 _ERROR_KIND = (2).to_bytes(2, sys.byteorder)
 _MOST_REMEMBERED = 50_000
 _SPIN_S = 120e-6
+# From 5,000 crossings a second, spinning would take a core from the agents. Packets then leave in
+# ticks, which only a leg's last link cannot make up for.
+_WINDOW_NS, _BUSY_CROSSINGS = 40_000_000, 200
+_BUSY_TICK_S = 200e-6
 
 
 def _verdict_before_id(accept: bool) -> bytes:
@@ -86,6 +90,7 @@ def serve(control: socket.socket, table: memoryview, buffer_ns: int) -> None:
     waiting: list[tuple[int, int, bytes]] = []
     just_released: dict[bytes, int] = {}
     last_due_ns = [0] * len(table)
+    is_busy, window_ends_ns, crossings_before = False, 0, 0
 
     while True:
         ready = poll(0)
@@ -94,6 +99,9 @@ def serve(control: socket.socket, table: memoryview, buffer_ns: int) -> None:
         if not ready:
             # epoll's own timeout is in whole milliseconds.
             wait_s = (waiting[0][0] - monotonic_ns()) / 1e9 if waiting else None
+            if is_busy and wait_s and wait_s > 0:
+                sleep(min(max(wait_s, _BUSY_TICK_S), 2 * _BUSY_TICK_S))
+                continue
             if wait_s is None or wait_s > _SPIN_S:
                 # Waking from a long sleep is slow, so wake early and poll for the rest.
                 early_s = _SPIN_S if wait_s and wait_s > 4 * _SPIN_S else 0
@@ -146,6 +154,9 @@ def serve(control: socket.socket, table: memoryview, buffer_ns: int) -> None:
             table[LATENESS_NS] += lateness_ns
             if lateness_ns > crossings * LATE_NS:
                 table[LATE_CROSSINGS] += crossings
+            if now_ns > window_ends_ns:
+                is_busy = table[CROSSINGS] - crossings_before > _BUSY_CROSSINGS
+                window_ends_ns, crossings_before = now_ns + _WINDOW_NS, table[CROSSINGS]
 
 
 if __name__ == "__main__":
