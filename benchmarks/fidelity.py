@@ -9,7 +9,7 @@ from benchmarks.live import verdict
 from starveri.emulation.health import spread
 from starveri.emulation.testbed import Testbed
 from starveri.evaluation.live.steady import steady_path
-from starveri.evaluation.live.timing import time_under_load
+from starveri.evaluation.live.timing import is_carried, time_under_load
 from starveri.evaluation.study import make_study
 
 STARLINK_AND_EGYPT = make_study().cases[0]
@@ -44,14 +44,12 @@ def flows():
     print(f"{plain['flow']}, {plain['satellites']} satellites, {RELAYS} relays")
     for both in zip(plain["batches"], verified["batches"], strict=True):
         medians_ms = [batch["median_rtt_ms"] or float("nan") for batch in both]
-        shares = [batch["answered"] / max(batch["sent"], 1) for batch in both]
-        # Medians compare only while the host carries the load, with and without verification.
-        is_carried = min(shares) >= 0.99 and medians_ms[0] <= both[0]["model_rtt_ms"] + 5
+        shares = [batch["answered"] / batch["sent"] for batch in both]
         print(
             f"{both[0]['flows']:5} flows: model {both[0]['model_rtt_ms']:.1f} ms;"
             f" unverified {medians_ms[0]:.0f} ms, {shares[0]:.1%} answered;"
             f" verified {medians_ms[1]:.0f} ms, {shares[1]:.1%} answered;"
-            f" {verdict(is_carried and medians_ms[1] - medians_ms[0] <= 5)}"
+            f" {verdict(is_carried(*both[::-1]) and medians_ms[1] - medians_ms[0] <= 5)}"
         )
 
 

@@ -7,6 +7,7 @@ import subprocess
 import pytest
 
 from starveri.constellation.constellation import Constellation
+from starveri.emulation.delay import line_process
 from starveri.emulation.runtimes import engine, image
 from starveri.emulation.testbed import Testbed
 from starveri.scenario.loading import load_scenario
@@ -55,6 +56,22 @@ def test_a_time_laundered_between_two_relays_is_caught_at_the_destination():
         results = net.ping("Lisbon", "Mumbai", 6, 0.02)
     assert {(len(r.relays), r.entered_risk, r.verdict) for r in results} == {(2, True, "detour")}
     assert statistics.mode((r.rejected_at, r.rejected_leg) for r in results) == ("Mumbai", 1)
+
+
+def test_no_link_is_quicker_than_light_even_while_no_route_uses_it():
+    """A hijack takes such links up in mid-step, and clears a sound limit by only 0.1 ms."""
+    excesses_us = []
+
+    def read_links(step):
+        table, fabric = net.network.delay._table, net.network.fabric
+        for a, b, model_ms in step.snapshot.graph().edges(data="delay_ms"):
+            delay_ns = table[fabric.port(a, b) * line_process.FIELDS_PER_PORT]
+            excesses_us.append(delay_ns / 1000 - model_ms * 1000)
+
+    with Testbed("demo", runtime="namespaces", links="delay-line") as net:
+        net.step_listeners.append(read_links)
+        eventually(lambda: len(excesses_us) > 300)
+    assert min(excesses_us) >= -0.501 and 1 < max(excesses_us) <= 10.501
 
 
 def test_two_areas_are_avoided_at_once(tmp_path):

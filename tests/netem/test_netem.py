@@ -68,10 +68,10 @@ def test_the_kernels_delays_are_the_distances_at_the_speed_of_light(seen, when):
         for neighbour, queue in queues.items():
             a, b = int(node), int(neighbour)
             model_s = math.dist(positions_km[a], positions_km[b]) / LIGHT_KM_PER_S
-            # Both we and tc round to a microsecond. A link that no route uses may lag by ten.
-            tolerance_s = 2e-6 if (a, b) in on_path else 12e-6
+            # Both we and tc round to a microsecond. An unused link may be slower by ten.
+            most_s = 2e-6 if (a, b) in on_path else 12e-6
             assert queue["kind"] == "netem"
-            assert delay_s(queue) == pytest.approx(model_s, abs=tolerance_s)
+            assert -2e-6 <= delay_s(queue) - model_s <= most_s
 
 
 def test_delays_change_while_their_queues_count_on(seen):

@@ -24,7 +24,9 @@ Pair = tuple[int, int]  # the lower node first
 
 _MAX_GROUND_LINKS = 16_384
 _LINK_MTU_BYTES = 1800  # programs get 1,500, and the longest option needs 264 more
-_IDLE_TOLERANCE_US = 10  # a link that no route uses may be this far from the model
+# A link that no route uses may be this much slower than the model, which spares most changes. It is
+# never quicker, or a detour that took it up in mid-step could beat a sound limit.
+_IDLE_TOLERANCE_US = 10
 _DEAD = LinkQuality(loss_percent=100)
 
 
@@ -122,9 +124,10 @@ class Fabric:
         delay_us = np.rint(snapshot.link_delay_ms * 1000).astype(np.int64)
         tolerance_us = np.full(len(delay_us), _IDLE_TOLERANCE_US)
         tolerance_us[[self._grid_index[e] for e in self._holders if e in self._grid_index]] = 0
-        changed = np.abs(delay_us - self._grid_delay_us) > tolerance_us
+        has_grown = delay_us > self._grid_delay_us
+        changed = has_grown | (delay_us + tolerance_us < self._grid_delay_us)
         changed |= snapshot.link_possible != self._grid_in_sight
-        self._grid_delay_us[changed] = delay_us[changed]
+        self._grid_delay_us[changed] = (delay_us + has_grown * tolerance_us)[changed]
         self._grid_in_sight = snapshot.link_possible
         for index in np.flatnonzero(changed).tolist():
             self._shape(self._grid[index])

@@ -114,6 +114,10 @@ class Ping:
             self._context.on_result(result)
         return results
 
+    def send_signal(self, number: int) -> None:
+        if self._process.poll() is None:
+            os.killpg(self._process.pid, number)
+
     def close(self) -> None:
         processes.end_group(self._process)
         self._output.close()

@@ -20,7 +20,7 @@ from starveri.evaluation.findings import (
     mean,
     percent,
 )
-from starveri.evaluation.live.timing import time_under_load
+from starveri.evaluation.live.timing import is_carried, time_under_load
 from starveri.evaluation.live.trial import Record, Trial
 from starveri.evaluation.store import Store
 from starveri.evaluation.study import Study
@@ -57,16 +57,17 @@ def _findings(study: Study, store: Store) -> Findings:
         ours, base = (store.record(_trial(study, scheme, relays).identity) for scheme in _SCHEMES)
         if not ours or not base:
             continue
-        added_ms = []
+        added_ms: dict[int, float] = {}
         for both in zip(ours["batches"], base["batches"], strict=True):
             row: list[Cell] = [relays, both[0]["flows"], _figure(both[0], "model_rtt_ms")]
             row += [_figure(batch, "median_rtt_ms") for batch in both]
             rows.append([*row, *(percent(batch["answered"], batch["sent"]) for batch in both)])
-            if both[0]["flows"] in _PAPERS_FLOWS:
-                added_ms.append(_figure(both[0], "mean_rtt_ms") - _figure(both[1], "mean_rtt_ms"))
+            if is_carried(*both):
+                added_ms[both[0]["flows"]] = both[0]["mean_rtt_ms"] - both[1]["mean_rtt_ms"]
         if added_ms:
-            stated_ms = paper.LOADED_VERIFICATION_MS[relays]
-            loaded_rows.append([relays, stated_ms, mean(np.array(added_ms))])
+            as_stated = np.array([ms for flows, ms in added_ms.items() if flows in _PAPERS_FLOWS])
+            row = [relays, paper.LOADED_VERIFICATION_MS[relays], mean(as_stated)]
+            loaded_rows.append([*row, max(added_ms), added_ms[max(added_ms)]])
         series = [
             Series(
                 label,
@@ -81,9 +82,14 @@ def _findings(study: Study, store: Store) -> Findings:
         ]
         panels.append(Panel(f"Relays: {relays}; satellites: {ours['satellites']}", series))
     if loaded_rows:
-        title = "What verifying adds to the mean round trip, from 700 to 1,000 flows"
-        columns = ("Relays", "Paper, ms", "Ours, ms")
-        findings.parts.append(Table("flows-added", title, "measured", columns, loaded_rows))
+        title = "What verifying adds to the mean round trip"
+        columns = ["Relays", "Paper, from 700 to 1,000 flows, ms", "Ours, likewise, ms"]
+        columns += ["Most flows that this host carried", "Added there, ms"]
+        note = (
+            "A load is carried if 99 % of pings are answered and the baseline's median is within"
+            " 5 ms of the model. Past that, a difference would measure the host."
+        )
+        findings.parts.append(Table("flows-added", title, "measured", columns, loaded_rows, note))
     if rows:
         headings = ["Relays", "Flows", "Model, ms"]
         headings += [f"{label}: median, ms" for label in _SCHEMES.values()]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import math
+import signal
 import statistics
 import time
 from collections.abc import Sequence
@@ -18,8 +18,10 @@ from starveri.evaluation.study import Case
 _ROUNDS = 5  # the median of these keeps a preempted agent out of the figure
 _TIMING_HOLD_S = 15
 _MEASURED_S = 3  # under load, with every flow running
-_STARTS_PER_S = 200  # of ping processes, evenly spaced, which also spreads their packets
-_TAIL_S = 3  # for a batch's last packets
+_STARTS_PER_S = 200  # of ping processes
+_UNMEASURED_PINGS = 2  # of each flow: one as it starts, and one as the load builds up
+_SPARE_S = 5  # of a batch, for those and for its last packets
+_TIMING_INTERVAL_S = 0.1  # any quicker, and EPIC's packets would queue for the agents
 
 
 def time_verification(
@@ -35,7 +37,7 @@ def time_verification(
         net.ping(flow.src, flow.dst, count=3, interval_s=0.05)  # first use is slow
         for _ in range(_ROUNDS):
             packets, busy_ns = _work(net, src)
-            results = net.ping(flow.src, flow.dst, count=pings, interval_s=0.04)
+            results = net.ping(flow.src, flow.dst, count=pings, interval_s=_TIMING_INTERVAL_S)
             later_packets, later_ns = _work(net, src)
             replied = [r.ping_rtt_ms for r in results if r.ping_rtt_ms is not None]
             rtts_ms += replied
@@ -79,7 +81,7 @@ def time_under_load(
     case: Case, scheme: Scheme, relays: int, satellites: int, flow_counts: Sequence[int]
 ) -> Record:
     """A flow is a `ping` process that sends once a second. All take the same path."""
-    hold_s = sum(2 * _starting_s(flows) + _MEASURED_S + _TAIL_S for flows in flow_counts)
+    hold_s = sum(flows // _STARTS_PER_S + _MEASURED_S + _SPARE_S for flows in flow_counts)
     # Paths seldom last much longer than a minute.
     steady = steady_path(case, relays, satellites, min(hold_s, 60))
     with _testbed(steady, scheme) as net:
@@ -87,31 +89,27 @@ def time_under_load(
         return _described(net, steady) | {"batches": batches}
 
 
-def _starting_s(flows: int) -> int:
-    return math.ceil(flows / _STARTS_PER_S)
-
-
 def _batch(net: Testbed, steady: SteadyPath, flows: int) -> Record:
     flow = steady.plan.flow
-    starting_s, began_s = _starting_s(flows), time.monotonic()
-    # Each flow sends until the same moment, which leaves time for a slow start.
-    ends_s = began_s + 2 * starting_s + _MEASURED_S
-    pings, started_s = [], []
     with ExitStack() as running:
-        for index in range(flows):
-            time.sleep(max(began_s + starting_s * index / flows - time.monotonic(), 0))
-            count = max(math.ceil(ends_s - time.monotonic()), 1)
-            pings.append(running.enter_context(net.start_ping(flow.src, flow.dst, count)))
-            started_s.append(time.monotonic())
-        plan = net.plan(flow.src, flow.dst)
-        time.sleep(max(ends_s - time.monotonic(), 0))
+        # Under the load itself, starting a thousand programs would take minutes. So each is
+        # paused after its first packet, and all go on within one second, evenly spaced.
+        pings, began_s = [], time.monotonic()
+        count = _UNMEASURED_PINGS + _MEASURED_S + 1
+        for index in range(flows + _STARTS_PER_S // 2):
+            time.sleep(max(began_s + index / _STARTS_PER_S - time.monotonic(), 0))
+            if index < flows:
+                pings.append(running.enter_context(net.start_ping(flow.src, flow.dst, count)))
+            if index >= _STARTS_PER_S // 2:
+                pings[index - _STARTS_PER_S // 2].send_signal(signal.SIGSTOP)
+        plan, resumed_s = net.plan(flow.src, flow.dst), time.monotonic() + 0.5
+        for index, ping in enumerate(pings):
+            time.sleep(max(resumed_s + index / flows - time.monotonic(), 0))
+            ping.send_signal(signal.SIGCONT)
+        time.sleep(_MEASURED_S + 1)
         # Only what was sent while every flow ran counts.
-        measured = [
-            result
-            for start_s, results in zip(started_s, finish(pings, poll_s=0.5), strict=True)
-            for result in results
-            if started_s[-1] <= start_s + result.seq - 1 < ends_s
-        ]
+        by_flow = finish(pings, poll_s=0.5)
+        measured = [result for results in by_flow for result in results[_UNMEASURED_PINGS:-1]]
     rtts_ms = [result.ping_rtt_ms for result in measured if result.ping_rtt_ms is not None]
     return {
         "flows": flows,
@@ -122,6 +120,13 @@ def _batch(net: Testbed, steady: SteadyPath, flows: int) -> Record:
         "model_rtt_ms": plan.delay_ms and 2 * plan.delay_ms,
         "same_path": plan.path == steady.plan.path,
     }
+
+
+def is_carried(verified: Record, plain: Record) -> bool:
+    """Whether the host kept up with two batches, so that their round trips can be compared."""
+    return all(
+        b["same_path"] and b["answered"] >= 0.99 * b["sent"] for b in (verified, plain)
+    ) and (bool(plain["median_rtt_ms"] <= plain["model_rtt_ms"] + 5))
 
 
 def _described(net: Testbed, steady: SteadyPath) -> Record:
