@@ -6,6 +6,7 @@ import socket
 import statistics
 import time
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import pytest
 from scapy.layers.inet6 import ICMPv6EchoReply, ICMPv6EchoRequest, IPv6ExtHdrHopByHop, in6_chksum
@@ -66,8 +67,10 @@ def test_ten_megabytes_cross_a_handover_unchanged_and_no_ping_is_lost(net):
         checksum = pool.submit(receive, listener)
         pings = pool.submit(net.ping, SRC, DST, 140, 0.05)
         sender.connect(listener.getsockname())
-        # Unpaced, TCP sends bursts that two cores cannot carry over all the links in time.
-        sender.setsockopt(socket.SOL_SOCKET, SO_MAX_PACING_RATE, 1_100_000)
+        # At full speed TCP fills two cores, and would make the pings late.
+        pace = partial(sender.setsockopt, socket.SOL_SOCKET, SO_MAX_PACING_RATE)
+        pace(200_000)
+        pings.add_done_callback(lambda _: pace(1_500_000))
         sender.sendall(data)
         sender.shutdown(socket.SHUT_WR)
         after = net.plan(SRC, DST).path

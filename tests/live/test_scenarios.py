@@ -171,10 +171,12 @@ def test_tiny_shells_get_no_duplicate_link_or_self_link(tmp_path, runtime, plane
 
 @pytest.mark.docker
 def test_nodes_can_have_the_user_s_own_image(tmp_path):
-    base = image.node_image(engine.connect(), None, print)
-    own = "starveri-test-own-image"
-    recipe = f"FROM {base}\nRUN echo mine > /marker\n"
-    subprocess.run(["docker", "build", "-q", "-t", own, "-"], input=recipe, text=True, check=True)
+    base, own = image.base_image(engine.connect(), print), "starveri-test-own-image"
+    # An image that has a compiler already spares a minute, and the recipe's stage is in the cache.
+    recipe = (shipped_folder("images") / "Dockerfile").read_text()
+    recipe = recipe[: recipe.index("FROM tools AS agent")] + "RUN echo mine > /marker\n"
+    options = ["-q", "--network=host", f"--build-arg=BASE={base}", "-t", own]
+    subprocess.run(["docker", "build", *options, "-"], input=recipe, text=True, check=True)
     text = TOY.read_text() + f'[nodes]\nimage = "{own}"\n'
     with Testbed(written(tmp_path, text)) as net:
         assert net.run(1, ["cat", "/marker"]).stdout == "mine\n"

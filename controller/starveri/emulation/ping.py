@@ -138,7 +138,8 @@ class Ping:
         for seq in range(self._next_seq, min(last_sent, self._settings.count) + 1):
             request, reply = self._passages[ECHO_REQUEST, seq], self._passages[ECHO_REPLY, seq]
             is_over = seq in self._printed_rtts_ms or _was_stopped(request) or _was_stopped(reply)
-            is_reported = not self._context.verifies or reply.verdicts or _was_stopped(request)
+            is_judged = _was_stopped(request) or (request.verdicts and reply.verdicts)
+            is_reported = is_judged or not self._context.verifies
             wait_s = _SETTLE_S if is_over and is_reported else _PATIENCE_S
             self._due_s[seq] = min(self._due_s.get(seq, 1e99), now_s + wait_s)
 

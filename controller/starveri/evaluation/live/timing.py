@@ -124,9 +124,8 @@ def _batch(net: Testbed, steady: SteadyPath, flows: int) -> Record:
 
 def is_carried(verified: Record, plain: Record) -> bool:
     """Whether the host kept up with two batches, so that their round trips can be compared."""
-    return all(
-        b["same_path"] and b["answered"] >= 0.99 * b["sent"] for b in (verified, plain)
-    ) and (bool(plain["median_rtt_ms"] <= plain["model_rtt_ms"] + 5))
+    is_whole = all(b["same_path"] and b["answered"] >= 0.99 * b["sent"] for b in (verified, plain))
+    return bool(is_whole and plain["median_rtt_ms"] <= plain["model_rtt_ms"] + 5)
 
 
 def _described(net: Testbed, steady: SteadyPath) -> Record:
