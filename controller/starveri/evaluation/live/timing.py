@@ -107,6 +107,8 @@ def _batch(net: Testbed, steady: SteadyPath, flows: int) -> Record:
             time.sleep(max(resumed_s + index / flows - time.monotonic(), 0))
             ping.send_signal(signal.SIGCONT)
         time.sleep(_MEASURED_S + 1)
+        for ping in pings:  # nsenter stops itself once more if it saw its child stop
+            ping.send_signal(signal.SIGCONT)
         # Only what was sent while every flow ran counts.
         by_flow = finish(pings, poll_s=0.5)
         measured = [result for results in by_flow for result in results[_UNMEASURED_PINGS:-1]]
