@@ -8,7 +8,7 @@ from starveri.constellation.snapshot import Snapshot
 from starveri.errors import InputError
 from starveri.planning.plan import Plan
 from starveri.planning.planner import Planner, plan_flows
-from starveri.scenario.loading import load_scenario
+from starveri.scenario.loading import as_scenario
 from starveri.scenario.model import Flow, Outage, Place, Scenario
 from starveri.scenario.places import find_place
 
@@ -18,7 +18,7 @@ Ends = Flow | tuple[str | Place, str | Place]
 
 def snapshot(scenario: Source, at_s: float = 0.0, *, outage: Outage | None = None) -> Snapshot:
     """The network at one instant. For many instants, keep a `Constellation`."""
-    return Constellation(_as_scenario(scenario)).snapshot(at_s, outage=outage)
+    return Constellation(as_scenario(scenario)).snapshot(at_s, outage=outage)
 
 
 def plan(
@@ -30,15 +30,11 @@ def plan(
     outage: Outage | None = None,
 ) -> list[Plan]:
     """One plan for each flow at one instant. What is given replaces the scenario's own."""
-    scenario = _as_scenario(scenario)
+    scenario = as_scenario(scenario)
     wanted = scenario.flows if flows is None else [_as_flow(ends, scenario) for ends in flows]
     places = list(dict.fromkeys(place for flow in wanted for place in (flow.src, flow.dst)))
     now = Constellation(scenario).snapshot(at_s, places, outage)
     return plan_flows(now, wanted, scenario, planner)
-
-
-def _as_scenario(source: Source) -> Scenario:
-    return source if isinstance(source, Scenario) else load_scenario(source)
 
 
 def _as_flow(ends: Ends, scenario: Scenario) -> Flow:

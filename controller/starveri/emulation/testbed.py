@@ -23,7 +23,7 @@ from starveri.emulation.results import PingResult
 from starveri.errors import InputError, StarVeriError
 from starveri.planning.plan import Plan
 from starveri.planning.planner import Planner
-from starveri.scenario.loading import load_scenario
+from starveri.scenario.loading import as_scenario
 from starveri.scenario.model import Flow, LinkQuality, Outage, Place, Scenario
 from starveri.scenario.places import find_place
 from starveri_agent.protocol.addresses import address_text, node_address
@@ -65,7 +65,7 @@ class Testbed:
     ) -> None:
         if scheme not in ("starveri", "epic", "unverified"):
             raise InputError(f"the scheme is {scheme!r}. Use starveri, epic or unverified.")
-        self.scenario = scenario if isinstance(scenario, Scenario) else load_scenario(scenario)
+        self.scenario = as_scenario(scenario)
         self.name = name or f"net-{secrets.token_hex(3)}"
         self.scheme = scheme
         self.attack_name: str | None = None

@@ -20,6 +20,10 @@ from starveri.scenario.text import is_json, parse_json, read_text
 from starveri.shipped import shipped_folder
 
 
+def as_scenario(source: Scenario | str | os.PathLike[str]) -> Scenario:
+    return source if isinstance(source, Scenario) else load_scenario(source)
+
+
 def load_scenario(
     source: str | os.PathLike[str],
     *,
