@@ -1,14 +1,15 @@
-"""Times stamping, two relays, the last satellite and the final check against their bare HMACs.
+"""Times a packet's five stamps, with two relays, and the final check against their bare hashing.
 
     python -m benchmarks.protocol
 
-"Bare" is the eight HMAC-SHA256 calls that such a packet needs (four to make the stamps, four to
-check them), on messages of the same lengths, by the library that the agent uses, and nothing else.
+"Bare" is the ten HMAC-SHA256 calls that such a packet needs (five to make the stamps, five to check
+them) and its six digests, on messages of the same lengths, by the same libraries, and nothing else.
 The target is against calls that set their key, which is what an HMAC call is. The agent copies a
 keyed state instead, and the ratio to that shows what all the rest of its work costs.
 """
 
 import argparse
+import hashlib
 import hmac
 import sys
 import time
@@ -17,29 +18,37 @@ from cryptography.hazmat.primitives.hashes import SHA256
 from cryptography.hazmat.primitives.hmac import HMAC
 
 from starveri_agent.protocol import starveri
-from tests.protocol.rehearsal import DST, SRC, START_US, STOPS, Rehearsal, echo_request
+from tests.protocol.rehearsal import SRC, START_US, Rehearsal, echo_request
 
 TARGET_RATIO = 3
 PACKETS_PER_ROUND = 200
 KEY = bytes(32)
-SOURCE_FIELDS_BYTES, STOP_FIELDS_BYTES = 10 + 2 * 16, 16
+SOURCE_FIELDS_BYTES, CHECKPOINT_FIELDS_BYTES, DIGESTED_FIELDS_BYTES = 40, 44, 2 + 2 * 16
 
 
 def bare_works(packet):
-    messages = 2 * [bytes(SOURCE_FIELDS_BYTES) + packet[40:], *3 * [bytes(STOP_FIELDS_BYTES)]]
+    messages = 2 * [bytes(SOURCE_FIELDS_BYTES), *4 * [bytes(CHECKPOINT_FIELDS_BYTES)]]
+    digested = 6 * [bytes(DIGESTED_FIELDS_BYTES) + packet[40:]]
     keyed, algorithm = HMAC(KEY, SHA256()), SHA256()
 
+    def digests():
+        for message in digested:
+            hashlib.sha256(message).digest()
+
     def freshly_keyed():
+        digests()
         for message in messages:
             state = HMAC(KEY, algorithm)
             state.update(message)
             state.finalize()
 
     def standard_library():
+        digests()
         for message in messages:
             hmac.digest(KEY, message, "sha256")
 
     def copied():
+        digests()
         for message in messages:
             state = keyed.copy()
             state.update(message)
@@ -54,12 +63,13 @@ def bare_works(packet):
 
 def protocol_works(packet):
     flow, whole = Rehearsal(), Rehearsal()
-    source, first, second, last, destination = (
-        flow.nodes[node]._joined[flow.route.session].session for node in (SRC, *STOPS, DST)
+    source, entry, first, second, last, destination = (
+        flow.nodes[node]._joined[flow.route.session].session for node in (SRC, *flow.ends.values())
     )
 
     def checks():
         stamped = starveri.stamp_at_source(packet, source, START_US)
+        stamped = starveri.stamp_at_stop(stamped, entry, -1, START_US + 5_000)
         stamped = starveri.stamp_at_stop(stamped, first, 0, START_US + 10_000)
         stamped = starveri.stamp_at_stop(stamped, second, 1, START_US + 20_000)
         stamped = starveri.stamp_at_stop(stamped, last, 2, START_US + 30_000)
@@ -67,7 +77,7 @@ def protocol_works(packet):
 
     def nodes():
         stamped = whole.send(packet)
-        for leg in range(4):
+        for leg in whole.ends:
             stamped = whole.arrive(leg, stamped, START_US + 10_000 * (leg + 1))
         assert stamped
         whole.reports.clear()

@@ -23,7 +23,7 @@ TICK_US = 5000
 
 
 def main():
-    targets = Target(is_epic=False), Target(is_epic=True)
+    targets = Target(is_epic=False), Target(is_epic=True), Target(is_epic=False, encrypts=True)
     nodes = list(targets[0].flow.nodes)
 
     def try_input(data):
@@ -34,7 +34,7 @@ def main():
         if mends_length & 1 and len(packet) >= 40:
             packet = packet[:4] + (len(packet) - 40).to_bytes(2) + packet[6:]
         now_us = rehearsal.START_US + ticks * TICK_US
-        targets[scheme & 1].check(packet, nodes[node % len(nodes)], PORTS[port % 3], now_us)
+        targets[scheme % 3].check(packet, nodes[node % len(nodes)], PORTS[port % 3], now_us)
 
     names_inputs = any(not argument.startswith("-") for argument in sys.argv[1:])
     seeds = Path(tempfile.gettempdir(), "starveri-fuzz")  # libFuzzer exits past any clean-up

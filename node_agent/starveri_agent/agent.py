@@ -96,9 +96,9 @@ def _command(station: Station, kind: str, arguments: Message) -> None:
             node.add_turn(dst, Turn(from_us, until_us, session_or_refusal), station.now_us())
         case "peer", [peer, public_key]:
             node.identity.learn(peer, bytes.fromhex(public_key))
-        case "join", [session, src, dst, path, stops, is_epic, arrival_port, max_age_us]:
-            route = Route(session, src, dst, tuple(path), tuple(stops))
-            node.join(route, is_epic, arrival_port, max_age_us)
+        case "join", [session, src, dst, path, stops, guards_downlink, *settings]:
+            route = Route(session, src, dst, tuple(path), tuple(stops), guards_downlink)
+            node.join(route, *settings)
         case "clock", [offset_us, absorbs_processing]:
             station.clock_offset_us, station.absorbs_processing = offset_us, absorbs_processing
         case "forget", [session]:

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 from starveri_agent.channel import Message
 from starveri_agent.ports import APPLICATION_PORT
-from starveri_agent.protocol import epic, icmp, ipv6, option, probe, starveri
-from starveri_agent.protocol.addresses import node_address, node_of, read_label
+from starveri_agent.protocol import epic, icmp, ipv6, option, probe, sealing, starveri
+from starveri_agent.protocol.addresses import UPLINK, Label, node_address, node_of, read_label
 from starveri_agent.protocol.keys import Identity
 from starveri_agent.protocol.session import Route, Session, Window
 from starveri_agent.protocol.timing import elapsed_us
@@ -25,7 +25,8 @@ _QUEUE_WAIT_US = 1_000_000  # a packet may have arrived in a turn that has since
 class Joined(NamedTuple):
     session: Session
     is_epic: bool
-    arrival_port: int  # at the destination: the link from the planned last satellite
+    # The link from the source, at the first satellite; from the last satellite, at the destination.
+    ground_port: int
 
 
 class Turn(NamedTuple):
@@ -46,11 +47,13 @@ class Node:
         self._turns: dict[bytes, list[Turn]] = {}
         self._open_probes: dict[tuple[bytes, tuple[int, ...]], int] = {}  # by nonce and path
 
-    def join(self, route: Route, is_epic: bool, arrival_port: int, max_age_us: int) -> None:
+    def join(
+        self, route: Route, is_epic: bool, ground_port: int, max_age_us: int, encrypts: bool = False
+    ) -> None:
         keys = (epic.keys if is_epic else starveri.keys)(self.identity, route)
-        self._joined[route.session] = Joined(
-            Session(route, keys, max_age_us), is_epic, arrival_port
-        )
+        seal_key = starveri.seal_key(self.identity, route) if encrypts else None
+        session = Session(route, keys, max_age_us, seal_key)
+        self._joined[route.session] = Joined(session, is_epic, ground_port)
 
     def forget(self, session: int) -> None:
         self._joined.pop(session, None)
@@ -92,11 +95,9 @@ class Node:
             joined = self._joined.get(session_id)
             if joined is None:
                 raise RejectedError(Reason.UNKNOWN_PLAN)
-            route = joined.session.route
-            if label.stop != self._node or packet[ipv6.DESTINATION] not in route.labels:
-                raise RejectedError(Reason.WRONG_PATH)
-            if label.leg == len(route.stops):
-                return self._deliver(packet, joined, port, arrived_us)
+            self._require_planned_arrival(packet, label, joined, port)
+            if label.leg == len(joined.session.route.stops):
+                return self._deliver(packet, joined, arrived_us)
             if packet[ipv6.HOP_LIMIT_AT] <= 1:
                 return icmp.time_exceeded(self._address, packet)
             stamp = epic.stamp_at_stop if joined.is_epic else starveri.stamp_at_stop
@@ -117,7 +118,7 @@ class Node:
         session, is_epic, _ = self._joined[choice]
         stamp = epic.stamp_at_source if is_epic else starveri.stamp_at_source
         stamped = stamp(packet, session, now_us)
-        self._tell(SENT, stamped, choice, now_us)
+        self._tell(SENT, stamped, choice, now_us, plain=packet)
         return stamped
 
     def _choice_for(self, destination: bytes, now_us: int) -> int | str:
@@ -128,13 +129,25 @@ class Node:
                 return session_or_refusal
         return STALE_PLAN
 
-    def _deliver(self, packet: bytes, joined: Joined, port: int, now_us: int) -> bytes:
-        # The limit of the way down prices a detour back to the last satellite, not past it.
-        if port != joined.arrival_port:
+    def _require_planned_arrival(
+        self, packet: bytes, label: Label, joined: Joined, port: int
+    ) -> None:
+        route = joined.session.route
+        way_down = len(route.stops)
+        legs = range(0 if joined.is_epic else UPLINK, way_down + 1)
+        if label.leg not in legs or packet[ipv6.DESTINATION] != route.label(label.leg):
+            raise RejectedError(Reason.WRONG_PATH)
+        if label.stop != self._node:
+            has_come_back = label.leg == way_down and self._node == route.path[-1]
+            raise RejectedError(Reason.WRONG_LINK if has_come_back else Reason.WRONG_PATH)
+        # The two satellites vouch for the ground links, which need not be timed for that reason.
+        if label.leg in (UPLINK, way_down) and port != joined.ground_port:
             raise RejectedError(Reason.WRONG_LINK)
+
+    def _deliver(self, packet: bytes, joined: Joined, now_us: int) -> bytes:
         check = epic.check_at_destination if joined.is_epic else starveri.check_at_destination
         original = check(packet, joined.session, now_us)
-        self._tell(ACCEPTED, packet, joined.session.route.session, now_us)
+        self._tell(ACCEPTED, packet, joined.session.route.session, now_us, plain=original)
         return original
 
     def _admit_error(self, packet: bytes, now_us: int) -> bytes:
@@ -165,23 +178,23 @@ class Node:
         session: int,
         now_us: int,
         leg: int | None = None,
+        plain: bytes | None = None,
     ) -> None:
         legs_us = [] if outcome == SENT else _leg_times_us(packet, now_us)
-        mark, echo = packet_mark(packet), icmp.read_echo(packet)
-        self._report(["packet", self._node, now_us, outcome, session, mark, echo, leg, legs_us])
+        names = packet_mark(packet), icmp.read_echo(plain or packet), sealing.fingerprint(packet)
+        self._report(["packet", self._node, now_us, outcome, session, *names, leg, legs_us])
 
 
 def packet_mark(packet: bytes) -> int:
     """Tells a session's packets apart, wherever they are seen: it is the source's public MAC."""
-    mac_at = option.SOURCE_STAMP_AT + 4
+    mac_at = option.SOURCE_STAMP_AT + option.TIME_BYTES
     return int.from_bytes(packet[mac_at : mac_at + option.MAC_BYTES])
 
 
 def _leg_times_us(packet: bytes, now_us: int) -> list[int]:
     """What the packet says that each leg so far took."""
     try:
-        stamps = option.decode(packet).stamps
+        times_us = [*option.decode(packet).times_us, now_us]
     except RejectedError:
         return []
-    times_us = [time_us for time_us, mac in stamps if mac != option.NO_MAC] + [now_us]
     return [elapsed_us(times_us[k], times_us[k + 1]) for k in range(len(times_us) - 1)]

@@ -12,7 +12,7 @@ def test_the_options_fields_are_shown(tshark, pcap):
     macs = ["source.mac", "relay.mac", "last.mac"]
     packets = tshark(pcap, *(f"starveri.{name}" for name in names.split() + macs))
     shown_macs = [mac.replace(":", "") for name in macs for mac in packets[3].pop(name)]
-    assert shown_macs == [stamp["mac"] for stamp in explain(PACKETS[3])["stamps"]]
+    assert shown_macs == [s["mac"] for s in explain(PACKETS[3])["stamps"] if s["mac"]]
     assert packets[3] == {
         "label.stop": ["81"],
         "label.leg": ["3"],
@@ -20,10 +20,21 @@ def test_the_options_fields_are_shown(tshark, pcap):
         "source.time_us": [str(samples.START_US)],
         "relay.id": ["4", "6"],
         "relay.limit_us": ["15000", "15000"],
-        "leg_us": ["10000", "12345", "10000"],
+        "leg_us": ["10000", "10000", "12345", "10000"],
     }
-    assert [len(packet.get("leg_us", [])) for packet in packets[:5]] == [0, 1, 2, 3, 0]
+    assert [len(packet.get("leg_us", [])) for packet in packets[:5]] == [1, 2, 3, 4, 0]
     assert packets[-1] == {}  # an ICMP error only quotes an option
+
+
+def test_the_first_satellite_s_stamp_and_a_sealed_payload_are_shown(tshark, pcap):
+    names = ["label.leg", "first.time_us", "first.mac", "last.mac", "sealed"]
+    packets = tshark(pcap, *(f"starveri.{name}" for name in names))
+    first = explain(PACKETS[0])["stamps"][1]
+    assert packets[0]["first.time_us"] == packets[3]["first.time_us"] == [str(first["time_us"])]
+    assert packets[0]["first.mac"][0].replace(":", "") == first["mac"]
+    assert "last.mac" not in packets[0] and "first.mac" not in packets[3]
+    assert (packets[9]["label.leg"], packets[9]["first.time_us"]) == (["-1"], ["0"])
+    assert [i for i, packet in enumerate(packets) if "sealed" in packet] == [10]
 
 
 def test_probes_epic_and_faults_are_shown(tshark, pcap):

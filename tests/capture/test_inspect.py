@@ -22,11 +22,12 @@ def test_json_gives_each_packets_label_stamps_and_legs(starveri, pcap):
     assert packets[2]["label"] == {"stop": 8, "leg": 2, "session": 7}
     assert [(s["node"], s["leg_us"], s["limit_us"]) for s in packets[2]["stamps"]] == [
         (None, None, None),
+        (None, 10_000, None),
         (4, 10_000, 15_000),
         (6, 12_345, 15_000),
         (None, None, None),
     ]
-    assert [stamp["mac"] is not None for stamp in packets[2]["stamps"]] == [True] * 3 + [False]
+    assert [stamp["mac"] is not None for stamp in packets[2]["stamps"]] == [True] * 4 + [False]
     assert (packets[6]["probe"]["from"], packets[6]["probe"]["to"]) == (5, 4)
 
 
@@ -35,6 +36,8 @@ def test_text_explains_a_capture_from_standard_input(starveri, pcap):
         text = starveri("inspect", "-", stdin=file).stdout
     assert "fd53:50::1 -> node 6 (session 7, leg 1): echo request 1, 128 bytes" in text
     assert text.count("TOO SLOW") == text.count("12.345 ms, limit 12.344 ms, TOO SLOW") == 1
+    assert "node 3 (session 7, uplink): sealed, 145 bytes" in text
+    assert "first satellite MAC replaced at 4294952296 us, leg took 10.000 ms" in text
     assert "probe 5 -> 4, on its way back along 3 4 5" in text
     assert "EPIC along 3 4 5 6 7 8" in text and "MALFORMED" in text
 

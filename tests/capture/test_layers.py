@@ -11,7 +11,7 @@ def test_the_option_reads_as_the_agent_reads_it():
     for leg, packet in enumerate(samples.ON_LEGS):
         parsed, auth = IPv6(packet), option.decode(packet)
         layer = parsed[AuthOption]
-        stamps = [(layer.source_time_us, layer.source_mac)]
+        stamps = [(layer.source_time_us, layer.source_mac), (layer.first_time_us, layer.last_mac)]
         stamps += [(slot.time_us, slot.mac) for slot in layer.relays]
         stamps += [(layer.last_time_us, layer.last_mac)]
         assert stamps == [(time_us, int.from_bytes(mac)) for time_us, mac in auth.stamps]
@@ -19,6 +19,7 @@ def test_the_option_reads_as_the_agent_reads_it():
         assert parsed[ICMPv6EchoRequest].seq == 1
         label = label_of(parsed)
         assert (label.stop, label.leg, label.session) == ((4, 6, 8, 81)[leg], leg, SESSION)
+    assert label_of(IPv6(samples.ON_UPLINK)).leg == -1
     assert label_of(IPv6(samples.DELIVERED)) is None
 
 
@@ -39,11 +40,11 @@ def test_a_packet_crafted_from_the_layers_gets_past_a_relay_and_fails_on_its_mac
     flow = Rehearsal()
     slots = [RelaySlot(relay=4, limit_us=15_000), RelaySlot(relay=6, limit_us=15_000)]
     crafted = (
-        IPv6(src="fd53:50::1", dst=Label(flow.route.labels[0]).address)
+        IPv6(src="fd53:50::1", dst=Label(flow.route.label(-1)).address)
         / IPv6ExtHdrHopByHop(
             options=[AuthOption(source_time_us=flow.start_us, source_mac=1, relays=slots)]
         )
         / ICMPv6EchoRequest()
     )
-    flow.carry(edits={0: lambda packet: bytes(crafted)})
+    flow.carry(edits={-1: lambda packet: bytes(crafted)})
     assert flow.verdict == ("bad-source-mac", 81, None)

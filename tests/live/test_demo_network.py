@@ -6,7 +6,6 @@ import socket
 import statistics
 import time
 from concurrent.futures import ThreadPoolExecutor
-from functools import partial
 
 import pytest
 from scapy.layers.inet6 import ICMPv6EchoReply, ICMPv6EchoRequest, IPv6ExtHdrHopByHop, in6_chksum
@@ -67,19 +66,15 @@ def test_ten_megabytes_cross_a_handover_unchanged_and_no_ping_is_lost(net):
         checksum = pool.submit(receive, listener)
         pings = pool.submit(net.ping, SRC, DST, 140, 0.05)
         sender.connect(listener.getsockname())
-        # At full speed TCP fills two cores, and would make the pings late.
-        pace = partial(sender.setsockopt, socket.SOL_SOCKET, SO_MAX_PACING_RATE)
-        pace(200_000)
-        pings.add_done_callback(lambda _: pace(1_500_000))
+        # Unpaced, TCP sends bursts that two cores cannot carry over all the links in time.
+        sender.setsockopt(socket.SOL_SOCKET, SO_MAX_PACING_RATE, 1_100_000)
         sender.sendall(data)
         sender.shutdown(socket.SHUT_WR)
         after = net.plan(SRC, DST).path
         assert checksum.result() == hashlib.sha256(data).digest()
     assert before[0] != after[0]
     assert {result.path for result in pings.result()} == {before, after}
-    # Only a late packet can be the machine's fault; any other loss would be the handover's.
-    assert {result.verdict for result in pings.result()} <= {"accepted", "detour", "congested"}
-    assert_nearly_all_replied(pings.result())
+    assert [result for result in pings.result() if result.rtt_ms is None] == []
 
 
 def test_packets_take_the_planned_path_and_carry_the_option(net, plain_scapy):
@@ -95,10 +90,10 @@ def test_packets_take_the_planned_path_and_carry_the_option(net, plain_scapy):
 
     (arrived,) = (packet for packet in seen[dst] if ICMPv6EchoRequest in packet)
     auth = arrived[IPv6ExtHdrHopByHop].options[0]
-    assert (auth.otype, auth.optlen) == (0x3E, 16 + 16 * len(plan.relays))
-    slots = [auth.optdata[at : at + 16] for at in range(16, auth.optlen, 16)]
+    assert (auth.otype, auth.optlen) == (0x3E, 20 + 16 * len(plan.relays))
+    slots = [auth.optdata[at : at + 16] for at in range(16, auth.optlen - 4, 16)]
     assert tuple(int.from_bytes(slot[:4]) for slot in slots) == plan.relays
-    assert all(any(fields[-4:]) for fields in [auth.optdata[:16], *slots])
+    assert all(any(fields[-4:]) for fields in [auth.optdata[:16], *slots, auth.optdata])
     assert in6_chksum(58, arrived, bytes(arrived[ICMPv6EchoRequest])) == 0
 
 
@@ -121,17 +116,18 @@ def test_hijacked_packets_are_seen_on_the_risk_satellite_and_none_is_accepted(ne
         results = net.ping(SRC, DST, count=50, interval_s=0.01)
     assert not any(ICMPv6EchoRequest in packet for packet in honest[risky])
     seen = {p[ICMPv6EchoRequest].seq for p in hijacked[risky] if ICMPv6EchoRequest in p}
-    assert len(seen) >= 45, results  # a stall can have the relay reject one before its detour
+    assert seen == set(range(1, 51)), results
     assert {r.seq for r in results if r.risk_satellite == risky} == seen
     assert not any(result.accepted for result in results)
     totals = net.status()["flows"][0]["there"]
     assert (totals["entered_risk"], totals["missed"]) == (len(seen), 0)
 
 
-# The plan has one relay by now. With two, laundering gets as far as the check of the legs.
 REASONS = {
     "hijack": {"detour"},
     "hijack-and-return": {"detour"},
+    "hijack-uplink": {"relay-skipped"},
+    "splice-payload": {"bad-relay-mac"},
     "skip-relay": {"relay-skipped"},
     "tamper-payload": {"bad-source-mac"},
     "alter-path": {"wrong-path"},
@@ -144,7 +140,7 @@ REASONS = {
 }
 
 
-@pytest.mark.parametrize("kind", [kind for kind in ATTACKS if kind != "replay"])
+@pytest.mark.parametrize("kind", [kind for kind in ATTACKS if kind not in ("replay", "copy")])
 def test_attacked_packets_never_reach_the_application(net, kind):
     assert (SRC, DST) not in net.attack(kind)
     delivered = snmp(net, DST, "Icmp6InMsgs")
@@ -152,7 +148,7 @@ def test_attacked_packets_never_reach_the_application(net, kind):
     assert snmp(net, DST, "Icmp6InMsgs") == delivered
     assert all(result.attacked and not result.accepted for result in results)
     assert statistics.mode(result.verdict for result in results) in REASONS[kind]
-    if kind in ("launder-timestamp", "forge-timestamp"):  # the relay was fooled
+    if kind in ("launder-timestamp", "forge-timestamp", "splice-payload"):  # the relay was fooled
         assert statistics.mode(result.rejected_at for result in results) == DST
     net.stop_attack()
     assert_nearly_all_replied(net.ping(SRC, DST, count=4, interval_s=0.02))

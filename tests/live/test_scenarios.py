@@ -50,12 +50,14 @@ def test_delayed_probes_raise_the_paper_s_limit_but_not_the_sound_one():
     assert raised_ms["sound"] < 1
 
 
-def test_a_time_laundered_between_two_relays_is_caught_at_the_destination():
+def test_a_laundered_time_fools_the_relay_whose_mac_then_gives_it_away():
     with Testbed("demo", runtime="namespaces") as net:
         net.attack("launder-timestamp")
         results = net.ping("Lisbon", "Mumbai", 6, 0.02)
-    assert {(len(r.relays), r.entered_risk, r.verdict) for r in results} == {(2, True, "detour")}
-    assert statistics.mode((r.rejected_at, r.rejected_leg) for r in results) == ("Mumbai", 1)
+    assert {(len(r.relays), r.entered_risk, r.verdict) for r in results} == {
+        (2, True, "bad-relay-mac")
+    }
+    assert statistics.mode((r.rejected_at, r.rejected_leg) for r in results) == ("Mumbai", 0)
 
 
 def test_no_link_is_quicker_than_light_even_while_no_route_uses_it():

@@ -6,15 +6,18 @@ import re
 import sys
 import time
 from contextlib import redirect_stdout
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 
 from starveri.cli.main import app
 from starveri.emulation.testbed import Testbed
+from starveri.scenario.loading import load_scenario
+from starveri.scenario.model import DelayTrace
 
 SCENARIO = Path(__file__).with_name("wide-margins.toml")
 ENDS = "Lisbon", "Sydney"
 IDLE_LINK = 10, 11
+JITTER_MS = 50
 
 
 def queues(net, node):
@@ -35,10 +38,11 @@ def pings(net, count=5, interval_s=0.2):
     return [asdict(result) for result in net.ping(*ENDS, count=count, interval_s=interval_s)]
 
 
-def idle_link(net):
+def idle_link(net, count=3, interval_s=0.4):
     """Both ends' queues, and the round trips of plain 1,250-byte frames across it."""
     a, b = IDLE_LINK
-    command = ["ping", "-n", "-c", "3", "-i", "0.4", "-W", "1", "-s", "1188", f"@{b}"]
+    command = ["ping", "-n", "-c", str(count), "-i", str(interval_s), "-W", "1", "-s", "1188"]
+    command.append(f"@{b}")
     rtts_ms = [float(ms) for ms in re.findall(r"time=([\d.]+)", net.run(a, command).stdout)]
     return {"queues": [queues(net, a)[str(b)], queues(net, b)[str(a)]], "rtts_ms": rtts_ms}
 
@@ -56,6 +60,10 @@ def work(net):
     }.items():
         net.set_link(*IDLE_LINK, **quality)
         yield name, idle_link(net)
+    net.set_link(*IDLE_LINK, jitter_ms=JITTER_MS)
+    yield "jitter", idle_link(net, count=60, interval_s=0.25)
+    net.set_link(*IDLE_LINK, jitter_ms=0)
+    yield "no jitter", idle_link(net)
     net.fail(*IDLE_LINK)
     yield "failed", idle_link(net)
     net.recover(*IDLE_LINK)
@@ -67,6 +75,16 @@ def work(net):
     yield "honest again", pings(net, count=8, interval_s=0.4)
     yield "later step", one_step(net)
     yield "health", net.health()
+
+
+def traced():
+    """Pings over ground links that add 300 ms in every other second."""
+    scenario = load_scenario(SCENARIO)
+    links = replace(scenario.links, ground_trace=DelayTrace("square", 1000, (0.0, 300.0)))
+    rules = replace(scenario.verification, ground_links="untimed")
+    with Testbed(replace(scenario, links=links, verification=rules), runtime="namespaces") as net:
+        uplink_ms = net.status()["flows"][0]["uplink"]["delay_ms"]
+        return {"uplink_ms": uplink_ms, "pings": pings(net, count=24, interval_s=0.25)}
 
 
 def command_line():
@@ -82,7 +100,7 @@ def main():
         for name, value in work(net):
             print(f"{time.monotonic():.1f} s: {name}", file=sys.stderr)
             seen[name] = value
-    print(json.dumps(seen | {"run": command_line()}))
+    print(json.dumps(seen | {"run": command_line(), "trace": traced()}))
 
 
 if __name__ == "__main__":

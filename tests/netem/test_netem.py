@@ -4,6 +4,7 @@ import json
 import math
 import os
 import shutil
+import statistics
 import subprocess
 import sys
 from itertools import pairwise
@@ -111,6 +112,25 @@ def test_a_change_while_running_reaches_the_kernel_and_the_packets(seen, change,
     if not loss:
         expected_ms = 2000 * (delay_s(queues[0]) + 1250 / bytes_per_s)
         assert expected_ms - 1 <= min(rtts_ms) <= expected_ms + 80
+
+
+def test_jitter_adds_an_exponential_wait_each_way_and_never_takes_any_off(seen):
+    least_ms = 2000 * delay_s(seen["jitter"]["queues"][0])
+    waits_ms = [rtt_ms - least_ms for rtt_ms in seen["jitter"]["rtts_ms"]]
+    # Two waits of 50 ms have a deviation of 71, so the mean of 60 has one of 9.
+    assert len(waits_ms) >= 58 and min(waits_ms) > -1
+    assert 65 < statistics.fmean(waits_ms) < 160 and 35 < statistics.stdev(waits_ms) < 140
+    assert [queue["options"]["delay"]["jitter"] for queue in seen["no jitter"]["queues"]] == [0, 0]
+
+
+def test_ground_links_follow_a_trace(seen):
+    by_second = [], []
+    for ping in seen["trace"]["pings"]:
+        sent_s = ping["time_s"] and ping["time_s"] - sum(ping["legs_ms"]) / 1000
+        if ping["verdict"] == "accepted" and 0.35 < sent_s % 1 < 0.95:
+            by_second[int(sent_s) % 2].append(ping["uplink_ms"] - seen["trace"]["uplink_ms"])
+    calm_ms, spike_ms = map(statistics.median, by_second)
+    assert -1 < calm_ms < 60 and 299 < spike_ms < 360
 
 
 @pytest.mark.parametrize("when", ["honest", "honest again"])

@@ -47,6 +47,7 @@ def random_case(seed, **rules):
         max_relays=rng.choice([0, 1, 2, 2, 3, 4, 8, 8]),
         margin_ms=rng.choice([0, 10, 20, 20, 30, 45]),
         clock_error_ms=rng.choice([0, 0, 0.5]),
+        ground_links="untimed" if seed % 5 == 0 else "timed",
     )
     scenario = Scenario(
         f"case {seed}",
@@ -68,7 +69,8 @@ def random_case(seed, **rules):
         snapshot = replace(snapshot, risk_by_area=tuple((speck,) for speck in specks))
     if seed % 3 == 0:
         snapshot = with_delays(snapshot, np.ceil(snapshot.link_delay_ms / 15) * 10)
-        level_access = replace(snapshot.access, delay_ms=np.full_like(snapshot.access.delay_ms, 5))
+        level_ms = np.full_like(snapshot.access.delay_ms, 5)
+        level_access = replace(snapshot.access, delay_ms=level_ms, possible=None)
         snapshot = replace(snapshot, access=level_access)
     return scenario, snapshot
 

@@ -90,10 +90,13 @@ def test_no_detour_fits_under_a_sound_limit_despite_drift_and_clock_error(cases)
     for reference, plan in planned(cases, "sound"):
         clock_ms = 2 * reference.rules.clock_error_ms
         limits = [(s.path[0], s.path[-1], s.delay_ms, s.threshold_ms) for s in plan.segments]
-        limits.append((plan.path[0], plan.path[0], 0, plan.src_link.threshold_ms))
-        limits.append((plan.path[-1], plan.path[-1], 0, plan.dst_link.threshold_ms))
+        for way in (plan, plan.reversed()) if reference.rules.ground_links == "timed" else ():
+            link = way.src_link
+            limits.append(
+                (reference.node_of(way.flow.src), way.path[0], link.delay_ms, link.threshold_ms)
+            )
         for a, b, delay_ms, threshold_ms in limits:
-            looks_ms = reference.quickest_via_ms[a, b] - reference.snapshot.access_drift_ms
+            looks_ms = reference.quickest_via_ms[a, b]
             if threshold_ms is None:
                 assert looks_ms == np.inf
             else:
@@ -120,7 +123,9 @@ def test_paper_threshold_is_twice_the_delay_to_the_nearest_risk_satellite(cases)
     for reference, plan in planned(cases, "paper"):
         to_risk_ms = reference.possible_ms[list(reference.snapshot.risk_satellites)]
         stretches = [(segment.path, segment.threshold_ms) for segment in plan.segments]
-        for path, threshold_ms in [*stretches, (plan.path[-1:], plan.dst_link.threshold_ms)]:
+        if plan.dst_link.timed:
+            stretches += [(plan.path[-1:], plan.dst_link.threshold_ms)]
+        for path, threshold_ms in stretches:
             expected_ms = 2 * to_risk_ms[:, list(path)].min(initial=np.inf)
             assert threshold_ms == (pytest.approx(expected_ms) if expected_ms < np.inf else None)
 
@@ -162,7 +167,8 @@ def test_a_relay_on_the_shortest_path_leaves_both_segments_the_most_slack(cases)
     checked = 0
     for reference, optimal, _ in cases[1::3]:  # whose paths do not tie
         if reference.scenario.ground.access == "nearest":
-            slack_ms = reference.via_ms - np.nan_to_num(reference.delay_ms)
+            count = len(reference.graph)
+            slack_ms = reference.via_ms[:count, :count] - np.nan_to_num(reference.delay_ms)
             for plan in optimal:
                 if len(plan.relays) == 1 and plan.inflation_percent == 0:
                     first, *between, last = plan.path

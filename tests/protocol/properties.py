@@ -18,7 +18,7 @@ def check_option_parser(packet):
         header = option.encode(auth.next_header, *auth.stamps[0], option.blank_slots(auth.relays))
         again = bytearray(packet[:40] + header + auth.payload)
         for index, stamp in enumerate(auth.stamps):
-            option.STAMP.pack_into(again, option.stamp_offset(index, len(auth.relays)), *stamp)
+            option.put_stamp(again, index, len(auth.relays), *stamp)
         assert again == packet
 
 
@@ -32,9 +32,9 @@ def check_probe_parser(packet):
 class Target:
     """Nodes in the middle of a flow, and a true packet of each kind that they can meet."""
 
-    def __init__(self, is_epic):
+    def __init__(self, is_epic, encrypts=False):
         self._is_epic = is_epic
-        self.flow = flow = Rehearsal(PATH if is_epic else STOPS, is_epic=is_epic)
+        self.flow = flow = Rehearsal(PATH if is_epic else STOPS, is_epic=is_epic, encrypts=encrypts)
         *on_legs, self._sent = flow.carry()
         with patch("starveri_agent.node.token_bytes", bytes):  # so that saved inputs stay true
             probes, _ = flow.walk_probe(PATH[:3])
@@ -45,9 +45,7 @@ class Target:
             (error, SRC, LINK_PORT, START_US + LEG_US),
             *(
                 (packet, node, LINK_PORT, START_US + (leg + 1) * LEG_US)
-                for leg, (packet, node) in enumerate(
-                    zip(on_legs, (*flow.route.stops, DST), strict=True)
-                )
+                for leg, (packet, node) in enumerate(zip(on_legs, flow.ends.values(), strict=True))
             ),
             *(
                 (packet, node, LINK_PORT, START_US)

@@ -7,7 +7,7 @@ from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 from starveri_agent.node import Node, Turn
 from starveri_agent.ports import APPLICATION_PORT
 from starveri_agent.protocol import icmp
-from starveri_agent.protocol.addresses import node_address
+from starveri_agent.protocol.addresses import UPLINK, node_address
 from starveri_agent.protocol.keys import Identity
 from starveri_agent.protocol.session import Route, Window
 
@@ -37,7 +37,8 @@ def echo_request(data=b"0123456789abcdefghijklmn"):
 class Rehearsal:
     """Set up as the controller does it: each node learns only the keys of its own peers."""
 
-    def __init__(self, stops=STOPS, path=PATH, is_epic=False, start_us=START_US):
+    def __init__(self, stops=STOPS, path=PATH, is_epic=False, start_us=START_US, **settings):
+        self.encrypts = settings.pop("encrypts", False)
         self.start_us = start_us
         self.reports = []
         self.nodes = {}
@@ -46,7 +47,7 @@ class Rehearsal:
             self.nodes[number].identity = identity_of(number)
         for ends in pairwise((SRC, *path)):
             self.introduce(*ends)
-        self.join(Route(SESSION, SRC, DST, path, stops), is_epic)
+        self.join(Route(SESSION, SRC, DST, path, stops, **settings), is_epic)
         self.open_step(start_us)
 
     def introduce(self, a, b):
@@ -55,16 +56,21 @@ class Rehearsal:
 
     def join(self, route, is_epic=False):
         self.route = route
+        self.ends = dict(enumerate((*route.stops, DST)))  # by leg
+        if not is_epic:
+            self.ends = {UPLINK: route.path[0], **self.ends}
+            if len(route.path) == 1:
+                del self.ends[0]
         hub = SRC if is_epic else DST
-        for member in {SRC, *route.stops, DST} - {hub}:
+        for member in {SRC, *self.ends.values()} - {hub}:
             self.introduce(member, hub)
-        for member in {SRC, *route.stops, DST}:
-            self.nodes[member].join(route, is_epic, LINK_PORT, MAX_AGE_US)
+        for member in {SRC, *self.ends.values()}:
+            self.nodes[member].join(route, is_epic, LINK_PORT, MAX_AGE_US, self.encrypts)
 
     def open_step(self, from_us, limit_us=LIMIT_US):
         session, until_us = self.route.session, from_us + STEP_US
-        window = Window(from_us, until_us, (limit_us,) * (len(self.route.stops) + 1))
-        for member in {SRC, *self.route.stops, DST}:
+        window = Window(from_us, until_us, (limit_us,) * (len(self.route.stops) + 2))
+        for member in {SRC, *self.ends.values()}:
             self.nodes[member].add_window(session, window, from_us)
         self.nodes[SRC].add_turn(DST, Turn(from_us, until_us, session), from_us - STEP_US)
 
@@ -74,7 +80,7 @@ class Rehearsal:
 
     def arrive(self, leg, packet, at_us, port=LINK_PORT):
         """What the node at the end of that leg sends on or delivers, if anything."""
-        return self.nodes[(*self.route.stops, DST)[leg]].handle(packet, port, at_us, 0)
+        return self.nodes[self.ends[leg]].handle(packet, port, at_us, 0)
 
     def carry(self, packet=None, at_us=None, legs_us=None, edits=None):
         """The packet on each leg, then as it is delivered; the last is None if it was dropped.
@@ -83,7 +89,7 @@ class Rehearsal:
         """
         now_us = self.start_us if at_us is None else at_us
         forms = [self.send(packet, now_us)]
-        for leg in range(len(self.route.stops) + 1):
+        for leg in self.ends:
             if forms[-1] is None:
                 break
             now_us += (legs_us or {}).get(leg, LEG_US)
@@ -102,5 +108,5 @@ class Rehearsal:
     @property
     def verdict(self):
         """The last packet's outcome, the node that decided it, and the leg at fault."""
-        _, node, _, outcome, _, _, _, leg, *_ = self.reports[-1]
+        _, node, _, outcome, _, _, _, _, leg, *_ = self.reports[-1]
         return outcome, node, leg

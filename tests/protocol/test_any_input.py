@@ -29,9 +29,14 @@ def mutated(packet, other, chance):
     return with_true_length(packet) if chance.random() < 0.9 else packet
 
 
-@pytest.mark.parametrize("is_epic", [False, True], ids=["starveri", "epic"])
-def test_no_mutated_packet_raises_or_gets_false_data_in(is_epic):
-    target, chance, outcomes = Target(is_epic), random.Random(3), set()
+each_kind = pytest.mark.parametrize(
+    "kind", [(False,), (True,), (False, True)], ids=["starveri", "epic", "sealed"]
+)
+
+
+@each_kind
+def test_no_mutated_packet_raises_or_gets_false_data_in(kind):
+    target, chance, outcomes = Target(*kind), random.Random(3), set()
     for _ in range(20_000):
         (packet, *where), (other, *elsewhere) = chance.choices(target.samples, k=2)
         where = where if chance.random() < 0.8 else elsewhere
@@ -41,16 +46,16 @@ def test_no_mutated_packet_raises_or_gets_false_data_in(is_epic):
     assert deep <= outcomes
 
 
-@pytest.mark.parametrize("is_epic", [False, True], ids=["starveri", "epic"])
-def test_no_packet_cut_short_raises_at_any_node(is_epic):
-    target = Target(is_epic)
+@each_kind
+def test_no_packet_cut_short_raises_at_any_node(kind):
+    target = Target(*kind)
     for packet, _, port, now_us in target.samples:
         for size in range(len(packet)):
-            for node in (SRC, 4, 8, DST):
+            for node in (SRC, 3, 4, 8, DST):
                 target.check(with_true_length(packet[:size]), node, port, now_us)
 
 
-def test_of_all_pairs_of_length_bytes_only_the_true_one_is_read():
+def test_of_all_pairs_of_length_bytes_only_those_that_agree_and_fit_are_read():
     packet, read = Rehearsal().send(), []
     for lengths in range(2**16):
         eights, length = lengths.to_bytes(2)
@@ -59,20 +64,21 @@ def test_of_all_pairs_of_length_bytes_only_the_true_one_is_read():
         except RejectedError:
             continue
         read.append((eights, length))
-    assert read == [(6, 48)]
+    assert read == [(2 + 2 * relays, 20 + 16 * relays) for relays in range(5)]
 
 
 @seeded
-@given(st.booleans(), st.integers(1, 255), st.binary(max_size=1460))
-def test_any_payload_arrives_as_it_was_sent(is_epic, next_header, payload):
+@given(st.booleans(), st.booleans(), st.integers(1, 255), st.binary(max_size=1460))
+def test_any_payload_arrives_as_it_was_sent(is_epic, encrypts, next_header, payload):
     packet = ipv6.build(node_address(SRC), node_address(DST), next_header, payload)
-    delivered = Rehearsal(PATH if is_epic else STOPS, is_epic=is_epic).carry(packet)[-1]
+    flow = Rehearsal(PATH if is_epic else STOPS, is_epic=is_epic, encrypts=encrypts)
+    delivered = flow.carry(packet)[-1]
     assert (delivered[:7], delivered[8:]) == (packet[:7], packet[8:])
 
 
 @seeded
 @given(
-    st.integers(0, 0xFFFF), st.integers(0, 47), st.integers(0, 2**32 - 1), st.integers(0, 0xFFFF)
+    st.integers(0, 0xFFFF), st.integers(-1, 47), st.integers(0, 2**32 - 1), st.integers(0, 0xFFFF)
 )
 def test_a_label_reads_back_and_sums_like_its_destination(stop, leg, session, destination):
     def folded_sum(address):

@@ -1,34 +1,35 @@
 """The bytes on the wire, against a second derivation that shares no code with the agent."""
 
+import hashlib
 import hmac
 from unittest.mock import patch
 
+from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
 from scapy.layers.inet6 import (
     HBHOptUnknown,
     ICMPv6EchoRequest,
     ICMPv6TimeExceeded,
     IPv6,
     IPv6ExtHdrHopByHop,
-    PadN,
     in6_chksum,
 )
 
-from starveri_agent.protocol import epic, option
+from starveri_agent.protocol import epic, option, starveri
 from tests.protocol.rehearsal import PATH, Rehearsal, echo_request, private_bytes
 
-SENT_US = 0x1_FFFF_D000  # the stamps wrap on the second leg
+SENT_US = 0x1_FFFF_D000  # the stamps wrap between the first satellite and the first relay
 DATA = b"0123456789abcdefghijklmn"
 
 GOLDEN_OPTION = bytes.fromhex(
-    "60000000 005800fc"  # IPv6
+    "60000000 005800fb"  # IPv6
     "fd530050 00000000 00000000 00000001"  # source
     "fd530051 00010003 00000007 0000fff5"  # label
-    "3a063e30"  # option
-    "ffffd000 b7ed8362"  # the source's stamp
-    "00004530 4c294675"  # the last satellite's
-    "00000004 00003a98 fffff710 064d580d"  # relay 4
-    "00000006 00003a98 00001e20 2d13d4c9"  # relay 6
-    "01020000"  # padding
+    "3a063e34"  # option
+    "ffffd000 197123ea"  # the source's stamp
+    "00006c40 245eb6f8"  # the last satellite's
+    "00000004 00003a98 00001e20 44b91969"  # relay 4
+    "00000006 00003a98 00004530 518dea64"  # relay 6
+    "fffff710"  # the first satellite's time
     "80009940 12340001 30313233 34353637 38396162 63646566 6768696a 6b6c6d6e"  # echo request
 )
 GOLDEN_PROBE = bytes.fromhex(
@@ -85,30 +86,52 @@ def ping():
 
 def option_data(stamps_made):
     slots = words(4, 15_000, 0, 0, 6, 15_000, 0, 0)
-    covered = SENT_US.to_bytes(8) + bytes([58, 32]) + slots + bytes(ping())[40:]
-    source = words(SENT_US) + mac(session_key(0, 80), covered, 4)
-    stamps = [bytes(8)] * 3
-    for index, stop in enumerate((4, 6, 8)[:stamps_made], 1):
+    digest = hashlib.sha256(bytes([58, 32]) + slots + bytes(ping())[40:]).digest()
+    chain = [words(SENT_US) + mac(session_key(0, 80), SENT_US.to_bytes(8) + digest, 4)]
+    for index, satellite in enumerate((3, 4, 6, 8)[:stamps_made], 1):
         time = words(SENT_US + index * 10_000)
-        stamps[index - 1] = time + mac(session_key(index, stop), source + time + words(stop), 4)
-    return source + stamps[2] + words(4, 15_000) + stamps[0] + words(6, 15_000) + stamps[1]
+        chain.append(time + mac(session_key(index, satellite), chain[-1] + time + digest, 4))
+    source, first, *relays, last = chain + [bytes(8)] * (4 - stamps_made)
+    shared = last if stamps_made == 4 else bytes(4) + first[4:]
+    return source + shared + words(4, 15_000) + relays[0] + words(6, 15_000) + relays[1] + first[:4]
 
 
 def test_each_legs_packet_is_what_the_format_says():
     *on_legs, delivered = Rehearsal(start_us=SENT_US).carry()
-    for leg, (packet, stop) in enumerate(zip(on_legs, (4, 6, 8, 81), strict=True)):
-        parsed = IPv6(packet)
+    for made, (packet, stop) in enumerate(zip(on_legs, (3, 4, 6, 8, 81), strict=True)):
+        parsed, leg = IPv6(packet), (made - 1) % 2**16
         assert packet[24:38].hex(":", 2) == f"fd53:{stop:04x}:0001:{leg:04x}:0000:0007:0000"
-        options = [HBHOptUnknown(otype=0x3E, optdata=option_data(leg)), PadN(optdata=b"\0\0")]
+        options = [HBHOptUnknown(otype=0x3E, optdata=option_data(made))]
         expected = (
-            IPv6(src="fd53:50::1", dst=parsed.dst, hlim=255 - leg)
+            IPv6(src="fd53:50::1", dst=parsed.dst, hlim=255 - made)
             / IPv6ExtHdrHopByHop(options=options, autopad=0)
             / ICMPv6EchoRequest(id=0x1234, seq=1, data=DATA)  # scapy sums it over the label
         )
         assert packet == bytes(expected)
     assert on_legs[-1] == GOLDEN_OPTION
-    assert IPv6(delivered).hlim == 252
+    assert IPv6(delivered).hlim == 251
     assert delivered[8:] == bytes(ping())[8:] == echo_request()[8:]
+
+
+def test_a_sealed_payload_is_what_the_format_says_and_only_the_ends_have_its_key():
+    flow = Rehearsal(start_us=SENT_US, encrypts=True)
+    *on_legs, delivered = flow.carry()
+    secret = key(80, 81, b"seal session" + words(0, 7, 80, 81, 6, 3, 4, 5, 6, 7, 8, 4, 6, 8))
+    cipher = Cipher(algorithms.AES(secret), modes.GCM(SENT_US.to_bytes(12))).encryptor()
+    sealed = cipher.update(b"\x3a" + bytes(ping())[40:]) + cipher.finalize() + cipher.tag
+    assert {(packet[40], packet[96:]) for packet in on_legs} == {(254, sealed)}
+    assert delivered[8:] == echo_request()[8:]
+    assert option.decode(flow.send()).payload[:8] != sealed[:8]  # in the same microsecond
+    holders = [n for n in flow.nodes if starveri.seal_key(flow.nodes[n].identity, flow.route)]
+    assert holders == [80, 81]
+
+
+def test_a_sealed_payload_is_safe_even_from_one_who_can_make_the_short_macs():
+    flow = Rehearsal(encrypts=True)
+    flow.nodes[80].join(flow.route, False, 0, 10**6, encrypts=False)
+    flow.open_step(flow.start_us)
+    assert flow.carry()[-1] is None
+    assert flow.verdict == ("bad-source-mac", 81, None)
 
 
 def test_the_golden_packet_reads_as_scapy_reads_it(plain_scapy):
@@ -117,15 +140,17 @@ def test_the_golden_packet_reads_as_scapy_reads_it(plain_scapy):
     assert (auth.next_header, auth.payload) == (58, bytes(parsed[ICMPv6EchoRequest]))
     assert auth.relays == [(4, 15_000), (6, 15_000)]
     assert auth.stamps == [
-        (int.from_bytes(data[at : at + 4]), data[at + 4 : at + 8]) for at in (0, 24, 40, 8)
+        (int.from_bytes(data[time_at : time_at + 4]), data[mac_at : mac_at + 4])
+        for time_at, mac_at in ((0, 4), (48, 12), (24, 28), (40, 44), (8, 12))
     ]
 
 
-def test_the_option_has_the_papers_size_for_any_number_of_relays():
+def test_the_header_has_24_bytes_and_16_for_each_relay():
     for relays in range(15):  # an option's length is one byte
         stops = tuple(range(20, 21 + relays))
         *on_legs, delivered = Rehearsal(stops, (3, *stops)).carry()
-        assert IPv6(on_legs[-1])[IPv6ExtHdrHopByHop].options[0].optlen == 16 + 16 * relays
+        assert IPv6(on_legs[-1])[IPv6ExtHdrHopByHop].options[0].optlen == 20 + 16 * relays
+        assert len(on_legs[-1]) - len(delivered) == 24 + 16 * relays
         assert delivered[8:] == echo_request()[8:]
 
 
@@ -155,8 +180,8 @@ def test_epics_fields_are_what_the_format_says(plain_scapy):
 def test_a_stop_answers_traceroute_with_a_valid_error():
     flow = Rehearsal()
     sent = flow.send(bytes(IPv6(src="fd53:50::1", dst="fd53:51::1", hlim=1) / ICMPv6EchoRequest()))
-    error = flow.arrive(0, sent, flow.start_us)
+    error = flow.arrive(-1, sent, flow.start_us)
     parsed = IPv6(error)
-    assert (parsed.src, parsed.dst, error[48:]) == ("fd53:4::1", "fd53:50::1", sent)
+    assert (parsed.src, parsed.dst, error[48:]) == ("fd53:3::1", "fd53:50::1", sent)
     unsummed = error[40:42] + bytes(2) + error[44:]
     assert parsed[ICMPv6TimeExceeded].cksum == in6_chksum(58, parsed, unsummed)

@@ -6,10 +6,10 @@ import networkx
 import numpy as np
 import pytest
 
+from starveri.adversary.search import Adversary
 from starveri.constellation.constellation import Constellation
 from starveri.evaluation.alibi_survey import alibi_routes
 from starveri.evaluation.experiments.accuracy import error_rates
-from starveri.evaluation.simulator_step import missed_detour
 from starveri.evaluation.store import Store
 from starveri.evaluation.study import DRSA, METHODS, OPTIMAL, SHORTEST, make_study
 from starveri.evaluation.survey import run_survey
@@ -65,7 +65,9 @@ def test_legs_add_up_to_the_plan_and_hide_the_detours_that_the_simulator_finds(s
             snapshot = Constellation(scenario).snapshot(time_s)
             plans = plan_flows(snapshot, scenario.flows, scenario)
             hidden = (extra_ms[row] < threshold_ms[row] - 0.002).any(axis=-1)
-            assert hidden.tolist() == [missed_detour(snapshot, plan) is not None for plan in plans]
+            assert hidden.tolist() == [
+                bool(Adversary(snapshot).quickest_accepted(plan)) for plan in plans
+            ]
 
 
 def test_sound_threshold_misses_no_hijack_at_any_jitter_while_the_papers_does(study, tmp_path):

@@ -7,10 +7,10 @@ from statistics import mean
 
 import pytest
 
+from starveri.adversary.search import Adversary
 from starveri.constellation.constellation import Constellation
 from starveri.errors import InputError, StarVeriError
 from starveri.evaluation.simulator import simulate, step_count
-from starveri.evaluation.simulator_step import missed_detour
 from starveri.planning.detours import cheapest_detour, cheapest_return_detour
 from starveri.planning.planner import Refusal, plan_flows
 from starveri.scenario.loading import load_scenario
@@ -82,6 +82,8 @@ def test_several_jobs_give_the_result_of_one(egypt):
 @pytest.mark.parametrize(("threshold", "rejected"), [("paper", False), ("sound", True)])
 def test_detour_that_rejoins_downstream_passes_paper_and_fails_sound(threshold, rejected):
     scenario = load_scenario("starlink-egypt", planner="drsa", threshold=threshold)
+    # A bounce by the ground leaves DRSA's second segment 8.5 ms of slack.
+    scenario = replace(scenario, verification=replace(scenario.verification, margin_ms=8))
     snapshot = Constellation(scenario).snapshot(0)
     plan = plan_flows(snapshot, scenario.flows, scenario)[3]
     assert (plan.flow.src.name, plan.relays) == ("Lagos", (22,))
@@ -99,8 +101,8 @@ def test_paper_threshold_catches_the_detour_that_it_was_made_for():
     (plan,) = plan_flows(snapshot, flows, scenario)
     assert cheapest_detour(snapshot, plan).extra_ms == plan.segments[0].threshold_ms == 20
     assert cheapest_return_detour(snapshot, plan).extra_ms == 20
-    assert missed_detour(snapshot, plan) is None
-    assert missed_detour(snapshot, plan, clock_error_ms=0.1).extra_ms == 20
+    assert Adversary(snapshot).quickest_accepted(plan) is None
+    assert Adversary(snapshot, clock_error_ms=0.1).quickest_accepted(plan).extra_ms == 20
 
 
 def test_sound_threshold_misses_no_detour_in_random_scenarios():

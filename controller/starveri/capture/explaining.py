@@ -9,7 +9,7 @@ from scapy.layers.inet6 import IPv6
 from starveri.capture.files import Frame, read_file
 from starveri.capture.layers import AuthOption, EpicOption, label_of
 from starveri.errors import InputError
-from starveri_agent.protocol import epic, ipv6, option, probe
+from starveri_agent.protocol import epic, ipv6, option, probe, sealing
 from starveri_agent.protocol.addresses import NETWORK_PREFIX
 from starveri_agent.protocol.timing import NO_LIMIT_US, elapsed_us
 from starveri_agent.protocol.verdict import RejectedError
@@ -21,9 +21,16 @@ _ETHERNET, _COOKED, _COOKED_2 = 1, 113, 276
 _TYPED_LINKS = {_ETHERNET: (12, 14), _COOKED: (14, 16), _COOKED_2: (0, 20)}
 _BARE_LINKS = {0: 4, 12: 0, 101: 0, 108: 4, 228: 0, 229: 0}
 _IPV6, _VLAN_TAGS = b"\x86\xdd", (b"\x81\x00", b"\x88\xa8")
-_PROTOCOLS = {6: "TCP", 17: "UDP", 44: "fragment", ipv6.ICMP: "ICMPv6"}
+_PROTOCOLS = {
+    6: "TCP",
+    17: "UDP",
+    44: "fragment",
+    ipv6.ICMP: "ICMPv6",
+    sealing.NEXT_HEADER: "sealed",
+}
 _ICMP_TYPES = {3: "time exceeded", 128: "echo request", 129: "echo reply"}
 _OPTION_AT = ipv6.HEADER_BYTES + 2
+_FORMAT_1_PADDING = b"\1\2\0\0"
 
 
 def explain_file(path: Path) -> Iterator[Facts]:
@@ -94,7 +101,7 @@ def _protocol_facts(packet: bytes, size: int) -> Facts:
     kind, length = packet[_OPTION_AT : _OPTION_AT + 2]
     fields = packet[_OPTION_AT:header_end][: 2 + length]
     if kind == option.OPTION_TYPE:
-        option.decode(whole)
+        option.decode(_as_format_2(whole, header_end))
         return {"kind": "starveri", "stamps": _stamps(AuthOption(fields))}
     if kind != epic.OPTION_TYPE:
         return {}
@@ -103,6 +110,14 @@ def _protocol_facts(packet: bytes, size: int) -> Facts:
     read = EpicOption(fields)
     hops = [{"satellite": hop.satellite, "proof": f"{hop.proof:06x}"} for hop in read.hops]
     return {"kind": "epic", "epic": {"time_us": read.time_us, "mac": read.mac.hex(), "hops": hops}}
+
+
+def _as_format_2(packet: bytes, header_end: int) -> bytes:
+    """Format 1 ends in padding where the first satellite's time is, outside the option's length."""
+    length = packet[_OPTION_AT + 1]
+    if length % 16 or packet[header_end - 4 : header_end] != _FORMAT_1_PADDING:
+        return packet
+    return packet[: _OPTION_AT + 1] + bytes([length + 4]) + packet[_OPTION_AT + 2 :]
 
 
 def _probe_facts(packet: bytes) -> Facts:
@@ -120,21 +135,28 @@ def _probe_facts(packet: bytes) -> Facts:
 
 def _stamps(auth: AuthOption) -> list[Facts]:
     """In the order of the way. A leg's time is known once both its ends have stamped."""
+    has_first, shared_mac = auth.optlen % 16 > 0, auth.last_mac
+    # The last satellite writes its MAC over the first one's.
+    has_last = bool(auth.last_time_us if has_first else shared_mac)
+    first_mac, last_mac = (0, shared_mac) if has_last else (shared_mac, 0)
+    is_first_made = bool(has_first and (auth.first_time_us or first_mac))
     rows = [
-        ("source", None, None, auth.source_time_us, auth.source_mac),
-        *(("relay", s.relay, s.limit_us, s.time_us, s.mac) for s in auth.relays),
-        ("last satellite", None, None, auth.last_time_us, auth.last_mac),
+        ("source", None, None, auth.source_time_us, auth.source_mac, bool(auth.source_mac)),
+        *[("first satellite", None, None, auth.first_time_us, first_mac, is_first_made)]
+        * has_first,
+        *(("relay", s.relay, s.limit_us, s.time_us, s.mac, bool(s.mac)) for s in auth.relays),
+        ("last satellite", None, None, auth.last_time_us, last_mac, has_last),
     ]
     stamps: list[Facts] = []
-    for role, node, limit_us, time_us, mac in rows:
-        before_us = stamps[-1]["time_us"] if stamps else None
+    for role, node, limit_us, time_us, mac, is_made in rows:
+        before_us = stamps[-1]["time_us"] if stamps and is_made else None
         stamps.append(
             {
                 "role": role,
                 "node": node,
-                "time_us": time_us if mac else None,
+                "time_us": time_us if is_made else None,
                 "mac": f"{mac:08x}" if mac else None,
-                "leg_us": elapsed_us(before_us, time_us) if mac and before_us is not None else None,
+                "leg_us": None if before_us is None else elapsed_us(before_us, time_us),
                 "limit_us": None if limit_us == NO_LIMIT_US else limit_us,
             }
         )

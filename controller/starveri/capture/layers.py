@@ -7,12 +7,14 @@ import socket
 from typing import Any, ClassVar
 
 from scapy.fields import (
+    ConditionalField,
     FieldLenField,
     FieldListField,
     IntField,
     LongField,
     PacketListField,
     ShortField,
+    SignedShortField,
     X3BytesField,
     XByteField,
     XIntField,
@@ -54,12 +56,18 @@ class AuthOption(_Option):
     name = "StarVeri AUTH option"
     fields_desc: ClassVar[list[Any]] = [
         XByteField("otype", option.OPTION_TYPE),
-        FieldLenField("optlen", None, length_of="relays", fmt="B", adjust=lambda _, n: n + 16),
+        FieldLenField("optlen", None, length_of="relays", fmt="B", adjust=lambda _, n: n + 20),
         IntField("source_time_us", 0),
         XIntField("source_mac", 0),
         IntField("last_time_us", 0),
-        XIntField("last_mac", 0),
-        PacketListField("relays", [], RelaySlot, length_from=lambda p: max(p.optlen - 16, 0)),
+        XIntField("last_mac", 0),  # the first satellite's, until the last one stamps
+        PacketListField(
+            "relays", [], RelaySlot, length_from=lambda p: max(p.optlen // 16 - 1, 0) * 16
+        ),
+        # Format 1, of the first release, has padding here.
+        ConditionalField(
+            IntField("first_time_us", 0), lambda p: p.optlen is None or p.optlen % 16 > 0
+        ),
     ]
 
 
@@ -99,9 +107,9 @@ class Label(Packet):
         XShortField("prefix", 0xFD53),
         ShortField("stop", 0),
         ShortField("kind", 1),
-        ShortField("leg", 0),
+        SignedShortField("leg", 0),  # -1 is the uplink
         IntField("session", 0),
-        ShortField("reserved", 0),
+        ShortField("reserved", 0),  # on an untimed way down: the last satellite, plus 1
         XShortField("balance", 0),
     ]
 

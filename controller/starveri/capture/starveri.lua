@@ -4,23 +4,26 @@
 local starveri = Proto("starveri", "StarVeri")
 
 local PREFIX, LABEL_KIND = 0xfd53, 1
-local HOP_BY_HOP, PROBE = 0, 253
+local HOP_BY_HOP, PROBE, SEALED = 0, 253, 254
 local AUTH, EPIC = 0x3e, 0x1e
 local NO_LIMIT_US, WRAP_US = 4294967295, 4294967296
 
 local fields = {}
 for _, row in ipairs({
     { "label.stop", ProtoField.uint16, "Next stop" },
-    { "label.leg", ProtoField.uint16, "Leg" },
+    { "label.leg", ProtoField.int16, "Leg (-1 is the uplink)" },
     { "label.session", ProtoField.uint32, "Session" },
     { "source.time_us", ProtoField.uint32, "Time (us)" },
     { "source.mac", ProtoField.bytes, "MAC" },
+    { "first.time_us", ProtoField.uint32, "Time (us)" },
+    { "first.mac", ProtoField.bytes, "MAC" },
     { "relay.id", ProtoField.uint32, "Relay" },
     { "relay.limit_us", ProtoField.uint32, "Limit of the leg to it (us)" },
     { "relay.time_us", ProtoField.uint32, "Time (us)" },
     { "relay.mac", ProtoField.bytes, "MAC" },
     { "last.time_us", ProtoField.uint32, "Time (us)" },
     { "last.mac", ProtoField.bytes, "MAC" },
+    { "sealed", ProtoField.bytes, "Sealed payload" },
     { "leg_us", ProtoField.int32, "The leg took (us)" },
     { "epic.time_us", ProtoField.uint64, "Time (us)" },
     { "epic.mac", ProtoField.bytes, "Destination's MAC" },
@@ -46,39 +49,59 @@ starveri.experts = { malformed, too_slow }
 
 local ipv6_version = Field.new("ipv6.version")
 
--- Returns the stamp's time, or nil while it is blank.
-local function add_stamp(tree, who, stamp, before_us, limit_us)
-    tree:add(fields[who .. ".time_us"], stamp:range(0, 4))
-    tree:add(fields[who .. ".mac"], stamp:range(4, 4))
-    if stamp:range(4, 4):uint() == 0 then
+-- Returns the stamp's time, or nil while it is blank. A MAC that has been replaced is nil.
+local function add_stamp(tree, who, time, mac, is_made, before_us, limit_us)
+    tree:add(fields[who .. ".time_us"], time)
+    if mac then
+        tree:add(fields[who .. ".mac"], mac)
+    end
+    if not is_made then
         tree:append_text(" (not stamped)")
         return nil
     end
-    local time_us = stamp:range(0, 4):uint()
     if before_us then
-        local leg_us = math.floor((time_us - before_us + WRAP_US / 2) % WRAP_US - WRAP_US / 2)
-        local item = tree:add(fields.leg_us, stamp:range(0, 4), leg_us):set_generated()
+        local leg_us = math.floor((time:uint() - before_us + WRAP_US / 2) % WRAP_US - WRAP_US / 2)
+        local item = tree:add(fields.leg_us, time, leg_us):set_generated()
         if leg_us > limit_us then
             item:add_proto_expert_info(too_slow)
         end
     end
-    return time_us
+    return time:uint()
+end
+
+-- A stamp whose MAC follows its time, and is its own.
+local function add_plain_stamp(tree, who, stamp, before_us, limit_us)
+    local time, mac = stamp:range(0, 4), stamp:range(4, 4)
+    return add_stamp(tree, who, time, mac, mac:uint() ~= 0, before_us, limit_us)
 end
 
 local function add_auth(tree, header)
-    local length = header:range(3, 1):uint()
-    if length == 0 or length % 16 ~= 0 or header:len() ~= length + 8
-        or header:range(length + 4, 4):uint() ~= 0x01020000 then
+    local length, tail = header:range(3, 1):uint(), header:range(header:len() - 4, 4)
+    -- Format 1 ends in padding, where format 2 has the first satellite's time.
+    local has_first = length % 16 == 4 and header:len() == length + 4
+    local is_format_1 = length % 16 == 0 and header:len() == length + 8 and tail:uint() == 0x01020000
+    if length < 16 or not (has_first or is_format_1) then
         return false
     end
     local source, last = header:range(4, 8), header:range(12, 8)
-    local time_us = add_stamp(tree:add(source, "Source"), "source", source)
-    for at = 20, length, 16 do
+    local time_us = add_plain_stamp(tree:add(source, "Source"), "source", source)
+    -- The last satellite writes its MAC over the first one's.
+    local last_time, first_mac, last_mac = last:range(0, 4), nil, last:range(4, 4)
+    local has_last = (has_first and last_time or last_mac):uint() ~= 0
+    if has_first then
+        if not has_last then
+            first_mac, last_mac = last_mac, nil
+        end
+        local is_made = tail:uint() ~= 0 or (first_mac and first_mac:uint() ~= 0)
+        local first = tree:add(tail, "First satellite")
+        time_us = add_stamp(first, "first", tail, first_mac, is_made, time_us, NO_LIMIT_US)
+    end
+    for at = 20, header:len() - 20, 16 do
         local relay, limit = tree:add(fields["relay.id"], header:range(at, 4)), header:range(at + 4, 4)
         relay:add(fields["relay.limit_us"], limit)
-        time_us = add_stamp(relay, "relay", header:range(at + 8, 8), time_us, limit:uint())
+        time_us = add_plain_stamp(relay, "relay", header:range(at + 8, 8), time_us, limit:uint())
     end
-    add_stamp(tree:add(last, "Last satellite"), "last", last, time_us, NO_LIMIT_US)
+    add_stamp(tree:add(last, "Last satellite"), "last", last_time, last_mac, has_last, time_us, NO_LIMIT_US)
     return true
 end
 
@@ -152,6 +175,9 @@ function starveri.dissector(frame, pinfo, root)
         tree:add_proto_expert_info(malformed)
     elseif read == add_probe then
         pinfo.cols.protocol, pinfo.cols.info = "StarVeri", "Probe"
+    elseif read == add_auth and packet:range(40, 1):uint() == SEALED and packet:len() > 40 + length then
+        tree:add(fields.sealed, packet:range(40 + length))
+        pinfo.cols.protocol, pinfo.cols.info = "StarVeri", "Sealed"
     end
 end
 

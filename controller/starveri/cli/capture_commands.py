@@ -115,7 +115,10 @@ def _lines(facts: Mapping[str, Any]) -> Iterator[str]:
         yield f"probe {probe['from']} -> {probe['to']}, on its way {way} along {path}"
     else:
         label = facts["label"]
-        to = "node {stop} (session {session}, leg {leg})".format(**label) if label else facts["dst"]
+        to = facts["dst"]
+        if label:
+            leg = "uplink" if label["leg"] == -1 else f"leg {label['leg']}"
+            to = f"node {label['stop']} (session {label['session']}, {leg})"
         note = f"; {_KINDS[kind]}" if kind in _KINDS else ""
         yield f"{facts['src']} -> {to}: {facts['carries']}, {facts['bytes']} bytes{note}"
     yield from map(_stamp_line, facts.get("stamps", ()))
@@ -125,7 +128,8 @@ def _lines(facts: Mapping[str, Any]) -> Iterator[str]:
 
 def _stamp_line(stamp: Mapping[str, Any]) -> str:
     leg_us, limit_us = stamp["leg_us"], stamp["limit_us"]
-    parts = [f"MAC {stamp['mac']} at {stamp['time_us']} us" if stamp["mac"] else "not stamped"]
+    mac = f"MAC {stamp['mac']}" if stamp["mac"] else "MAC replaced"  # by the last satellite's
+    parts = ["not stamped" if stamp["time_us"] is None else f"{mac} at {stamp['time_us']} us"]
     if leg_us is not None:
         parts.append(f"leg took {leg_us / 1000:.3f} ms")
     if limit_us is not None:

@@ -7,6 +7,8 @@ import sys
 from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
+from starveri.report.legs import each_leg
+
 if TYPE_CHECKING:
     from starveri.emulation.results import PingResult
 
@@ -29,6 +31,8 @@ def ping_line(result: PingResult) -> str:
     if result.entered_risk:
         missed = "MISSED: " if result.accepted else ""
         parts.append(f"[{missed}seen on risk satellite {result.risk_satellite}]")
+    if result.copied_to is not None:
+        parts.append(f"[a copy was seen on risk satellite {result.copied_to}]")
     return "  ".join(parts)
 
 
@@ -46,7 +50,8 @@ def _verdict(result: PingResult) -> str:
     text = f"REJECTED at {result.rejected_at}: {result.verdict}"
     leg = result.rejected_leg
     if result.verdict in ("detour", "congested") and leg is not None and leg < len(result.legs_ms):
-        text += f" (leg {leg} took {result.legs_ms[leg]:.1f} ms, limit {result.limits_ms[leg]:.1f})"
+        which = "the uplink" if result.legs_ms == (result.uplink_ms,) else f"leg {leg}"
+        text += f" ({which} took {result.legs_ms[leg]:.1f} ms, limit {result.limits_ms[leg]:.1f})"
     return text
 
 
@@ -56,7 +61,8 @@ def _reasons(counts: Mapping[str, int]) -> str:
 
 
 def _risk(counts: Mapping[str, Any]) -> str:
-    return f"{counts['entered_risk']} entered risk, {counts['missed']} missed"
+    copied = f", {counts['copied']} copied to risk" if counts.get("copied") else ""
+    return f"{counts['entered_risk']} entered risk, {counts['missed']} missed{copied}"
 
 
 def summary_line(flow: Mapping[str, Any]) -> str:
@@ -97,7 +103,7 @@ def status_lines(status: Mapping[str, Any]) -> Iterator[str]:
 def _flow_lines(flow: Mapping[str, Any]) -> Iterator[str]:
     way = f"path {' '.join(map(str, flow['path']))}" if flow["path"] else flow["reason"]
     yield f"\n{flow['src']} -> {flow['dst']}: {way}"
-    for leg in flow["legs"]:
+    for leg in each_leg(flow):
         limit = "none" if leg["limit_ms"] is None else f"{leg['limit_ms']:.2f}"
         probed = "not yet" if leg["probed_ms"] is None else f"{leg['probed_ms']:.2f}"
         yield (

@@ -74,8 +74,9 @@ def attack(
 ) -> None:
     """Attack every flow, until `attack stop`.
 
-    KIND is hijack, hijack-and-return, skip-relay, tamper-payload, alter-path, forge-timestamp,
-    launder-timestamp, forge-mac, strip-option, spoof-source, replay or delay-probes.
+    KIND is hijack, hijack-and-return, hijack-uplink, skip-relay, tamper-payload, splice-payload,
+    alter-path, forge-timestamp, launder-timestamp, forge-mac, strip-option, spoof-source, replay,
+    delay-probes or copy.
     """
     if kind in ("stop", "none", "off"):
         ask(name, "stop_attack")
@@ -132,13 +133,20 @@ def link(
     bandwidth_mbps: Annotated[float | None, typer.Option(help="0 is no limit.")] = None,
     loss_percent: Annotated[float | None, typer.Option(help="Of packets, each way.")] = None,
     name: live_options.NameOption = None,
+    jitter_ms: Annotated[
+        float | None, typer.Option(help="The mean of a random wait at each crossing.")
+    ] = None,
 ) -> None:
-    """Set the bandwidth or loss of the link between two nodes."""
-    if bandwidth_mbps is None and loss_percent is None:
-        raise InputError("nothing to set. Give `--bandwidth-mbps` or `--loss-percent`.")
-    now = ask(name, "set_link", a=a, b=b, bandwidth_mbps=bandwidth_mbps, loss_percent=loss_percent)
+    """Set the bandwidth, loss or jitter of the link between two nodes."""
+    given = {"bandwidth_mbps": bandwidth_mbps, "loss_percent": loss_percent, "jitter_ms": jitter_ms}
+    if all(value is None for value in given.values()):
+        raise InputError(
+            "nothing to set. Give `--bandwidth-mbps`, `--loss-percent` or `--jitter-ms`."
+        )
+    now = ask(name, "set_link", a=a, b=b, **given)
+    jitter = f", {now['jitter_ms']:g} ms of jitter" if now["jitter_ms"] else ""
     bandwidth = f"{now['bandwidth_mbps']:g} Mbit/s" if now["bandwidth_mbps"] else "no limit"
-    print(f"{_part(a, b)}: {bandwidth}, {now['loss_percent']:g} % loss")
+    print(f"{_part(a, b)}: {bandwidth}, {now['loss_percent']:g} % loss{jitter}")
 
 
 def _part(satellite: str, neighbour: str | None) -> str:

@@ -65,6 +65,8 @@ def plan(
 
 
 def _describe(plan: Plan) -> Iterator[str]:
+    from starveri.planning.legs import legs_of
+
     ends = f"{plan.flow.src.name} -> {plan.flow.dst.name}"
     if not plan.ok:
         yield f"{ends}: no plan ({plan.status})"
@@ -75,7 +77,8 @@ def _describe(plan: Plan) -> Iterator[str]:
         f"{ends}: {plan.delay_ms:.2f} ms one way, "
         f"{plan.inflation_percent:.2f} % over the shortest; relays: {relays}"
     )
-    for segment in plan.segments:
-        threshold_ms = segment.threshold_ms
+    for leg in legs_of(plan):
+        threshold_ms = leg.threshold_ms
         threshold = "no limit" if threshold_ms is None else f"threshold {threshold_ms:6.2f} ms"
-        yield f"  {segment.delay_ms:6.2f} ms, {threshold}: {' '.join(map(str, segment.path))}"
+        nodes = " ".join(str(getattr(node, "name", node)) for node in leg.nodes)
+        yield f"  {leg.delay_ms:6.2f} ms, {threshold}: {nodes}"

@@ -151,6 +151,7 @@ def _print_summary(result: Simulation) -> None:
     def number(value: float | None, digits: int) -> str:
         return "-" if value is None else f"{value:,.{digits}f}"
 
+    has_waits = any(flow.mean_wait_ms for flow in result.flows)
     headings = (
         "Planned\n%",
         "Inflation\nmean %",
@@ -158,6 +159,7 @@ def _print_summary(result: Simulation) -> None:
         "Threshold\nleast ms",
         "Path\nchanges",
         "Missed\nsteps",
+        *(["Late\n%"] if has_waits else []),
     )
     columns = (Column(heading, justify="right", no_wrap=True) for heading in headings)
     table = Table(
@@ -174,6 +176,7 @@ def _print_summary(result: Simulation) -> None:
             number(flow.min_threshold_ms, 2),
             f"{flow.path_changes:,}",
             f"{flow.missed_detour_steps:,}",
+            *([number(flow.honest_rejected_percent, 3)] if has_waits else []),
         )
     print(
         f"{result.scenario}: {result.steps:,} steps of {result.step_s:g} s, "
@@ -181,6 +184,8 @@ def _print_summary(result: Simulation) -> None:
     )
     Console(markup=False, emoji=False, highlight=False).print(table)
     print("\nA missed step has a detour through a risk satellite that the threshold would accept.")
+    if has_waits:
+        print("Late is the share of honest packets that are rejected for waiting on the links.")
     if refusals:
         counts = ", ".join(f"{status} {count:,}" for status, count in refusals.most_common())
         print(f"Steps without a plan, over all flows: {counts}.")

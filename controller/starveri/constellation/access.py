@@ -11,7 +11,7 @@ from skyfield.api import wgs84
 from starveri.constellation.earth import VERTICAL_TILT_RAD, Floats, dot, pick, vertical_at
 from starveri.constellation.motion import Motion
 from starveri.constellation.sky_index import SkyIndex
-from starveri.constellation.snapshot import LIGHT_KM_PER_MS, Access
+from starveri.constellation.snapshot import LIGHT_KM_PER_MS, Access, GroundWays
 from starveri.scenario.model import Ground, Place
 
 # Orbits rise and fall a little. With this much to spare, the index is seldom built twice.
@@ -37,20 +37,34 @@ def footprint_rad(
     return np.maximum(angle, 0.0)
 
 
+def widest_angle_rad(ground: Ground, surface_km: float, motion: Motion, travel_km: float) -> float:
+    """At the centre, between a place and any satellite within `travel_km` of being in its view."""
+    elevation = _least_elevation_rad(ground) - VERTICAL_TILT_RAD
+    highest_km = motion.highest_km + travel_km
+    angle = math.acos(min(surface_km * math.cos(elevation) / highest_km, 1.0)) - elevation
+    if ground.max_range_km is not None and ground.max_range_km < surface_km:
+        angle = min(angle, math.asin(ground.max_range_km / surface_km))
+    return angle + travel_km / surface_km
+
+
 def _least_elevation_rad(ground: Ground) -> float:
     """However long the range, a place does not see through the Earth."""
     return math.radians(ground.min_elevation_deg) if ground.max_range_km is None else 0.0
 
 
 class Stations:
-    """A list of places, ready for many snapshots."""
+    """A list of places, ready for many snapshots. The others count only as an attacker's ways."""
 
-    def __init__(self, places: tuple[Place, ...], ground: Ground) -> None:
+    def __init__(
+        self, places: tuple[Place, ...], ground: Ground, others: tuple[Place, ...] = ()
+    ) -> None:
         self.places = places
         self._ground = ground
         self._rows = {place: row for row, place in enumerate(dict.fromkeys(places))}
+        everyone = dict.fromkeys((*places, *others))
+        self._count = len(everyone)
         lat_deg, lon_deg, elevation_m = (
-            np.array([(p.lat_deg, p.lon_deg, p.elevation_m) for p in self._rows], dtype=np.float64)
+            np.array([(p.lat_deg, p.lon_deg, p.elevation_m) for p in everyone], dtype=np.float64)
             .reshape(-1, 3)
             .T
         )
@@ -62,15 +76,27 @@ class Stations:
         self._row_bounds = np.arange(len(self._rows) + 1)
         self._index: SkyIndex | None = None
 
-    def access(self, motion: Motion, working: NDArray[np.bool_] | None) -> Access:
-        rows, satellites = self._nearby_pairs(motion)
+    def access(self, motion: Motion, working: NDArray[np.bool_] | None, travel_km: float) -> Access:
+        """No satellite moves further than `travel_km` over the ground within the horizon."""
+        rows, satellites = self._nearby_pairs(motion, travel_km)
         line = pick(motion.position_km, satellites)
         line -= pick(self._position_km, rows)
         range_km = np.sqrt(dot(line, line))
         rise_km = dot(line, pick(self._vertical, rows))
-        usable = rise_km >= range_km * math.sin(_least_elevation_rad(self._ground))
+        least_sin = math.sin(_least_elevation_rad(self._ground))
+        spare_km = rise_km - range_km * least_sin
+        usable, possible = spare_km >= 0, spare_km >= -travel_km * (1 + least_sin)
         if self._ground.max_range_km is not None:
             usable &= range_km <= self._ground.max_range_km
+            possible &= range_km <= self._ground.max_range_km + travel_km
+        near = possible.nonzero()[0]
+        ways = GroundWays(
+            self._count,
+            np.array([satellites[near], rows[near] + len(motion.radius_km)]).T,
+            np.maximum(range_km[near] - travel_km, 0) / LIGHT_KM_PER_MS,
+        )
+        if self._count > len(self._rows):
+            usable &= rows < len(self._rows)
         if working is not None:
             usable &= working[satellites]
         # One key sorts by place and then by range, several times faster than lexsort.
@@ -82,21 +108,16 @@ class Stations:
             rows[order].searchsorted(self._row_bounds),
             satellites[order],
             range_km[order] / LIGHT_KM_PER_MS,
+            ways,
         )
 
-    def _nearby_pairs(self, motion: Motion) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
-        """Every pair in view and a few more."""
-        if not self._rows:
+    def _nearby_pairs(
+        self, motion: Motion, travel_km: float
+    ) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
+        """Every pair that can be in view within the horizon, and a few more."""
+        if not self._count:
             return np.empty(0, np.intp), np.empty(0, np.intp)
-        angle = self._widest_angle_rad(motion)
+        angle = widest_angle_rad(self._ground, self._least_radius_km, motion, travel_km)
         if self._index is None or self._index.angle_rad < angle:
             self._index = SkyIndex(self._directions, angle + INDEX_SPARE_RAD)
         return self._index.pairs(motion.position_km, motion.radius_km)
-
-    def _widest_angle_rad(self, motion: Motion) -> float:
-        elevation = _least_elevation_rad(self._ground) - VERTICAL_TILT_RAD
-        highest_km, surface_km = motion.highest_km, self._least_radius_km
-        angle = math.acos(min(surface_km * math.cos(elevation) / highest_km, 1.0)) - elevation
-        if self._ground.max_range_km is not None and self._ground.max_range_km < surface_km:
-            angle = min(angle, math.asin(self._ground.max_range_km / surface_km))
-        return angle

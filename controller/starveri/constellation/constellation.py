@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from starveri.constellation.access import Stations
 from starveri.constellation.grid import lay_out
+from starveri.constellation.lingering import Lingering
 from starveri.constellation.links import LinkGeometry, working_satellites
 from starveri.constellation.motion import Propagator
 from starveri.constellation.risk import RiskWatch
@@ -27,12 +29,19 @@ class Constellation:
         self._propagator = Propagator(scenario)
         self._links = LinkGeometry(scenario, self.layout)
         self._watches = [RiskWatch(area, scenario.ground) for area in scenario.risk_areas]
+        self._lingering = [
+            Lingering(watch, self._propagator, area.linger_s)
+            for watch, area in zip(self._watches, scenario.risk_areas, strict=True)
+        ]
         self._own_stations = self._last_stations = Stations(scenario.places, scenario.ground)
 
     def snapshot(
         self, time_s: float, places: Sequence[Place] | None = None, outage: Outage | None = None
     ) -> Snapshot:
-        """The network at `time_s`. Given places or an outage replace the scenario's own."""
+        """The network at `time_s`. Given places or an outage replace the scenario's own.
+
+        An attacker may pass packets on at the scenario's places all the same.
+        """
         if not abs(time_s) <= MAX_TIME_S:
             raise InputError(f"the time is {time_s:g} s. Give one within 100 years of the start.")
         if outage is None:
@@ -41,7 +50,10 @@ class Constellation:
         pieces = self._propagator.over(time_s, self.scenario.step_s + MAX_FLIGHT_S)
         now = next(pieces)
         links = self._links.measure(now)
-        at_risk = [set(watch.at_risk(now)) for watch in self._watches]
+        at_risk = [
+            lingering.at_risk(time_s).union(watch.at_risk(now))
+            for watch, lingering in zip(self._watches, self._lingering, strict=True)
+        ]
         travel_km = now.top_speed_km_per_s * now.span_s
         for later in pieces:
             links = links.followed_by(self._links.measure(later))
@@ -61,6 +73,13 @@ class Constellation:
             self._check(outage)
             working = working_satellites(outage, len(self.layout.shell))
             link_up = link_up & self._links.in_service(outage)
+        ground = self.scenario.ground
+        access = self._stations(places).access(now, working, travel_km)
+        if ground.bounces == "anywhere" and access.possible:
+            from starveri.constellation.bounces import with_bounces_anywhere  # slow to import
+
+            anywhere = with_bounces_anywhere(access.possible, now, ground, travel_km)
+            access = replace(access, possible=anywhere)
         return Snapshot(
             time_s=time_s,
             layout=self.layout,
@@ -72,7 +91,7 @@ class Constellation:
             link_drift_fraction=float(drift.max(initial=0.0)),
             access_drift_ms=travel_km / LIGHT_KM_PER_MS,
             risk_by_area=tuple(tuple(sorted(satellites)) for satellites in at_risk),
-            access=self._stations(places).access(now, working),
+            access=access,
             link_least_delay_ms=least_km / LIGHT_KM_PER_MS,
         )
 
@@ -81,7 +100,8 @@ class Constellation:
             return self._own_stations
         stations = self._last_stations
         if stations.places != tuple(places):
-            stations = self._last_stations = Stations(tuple(places), self.scenario.ground)
+            stations = Stations(tuple(places), self.scenario.ground, self.scenario.places)
+            self._last_stations = stations
         return stations
 
     def _check(self, outage: Outage) -> None:

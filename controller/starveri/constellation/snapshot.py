@@ -30,6 +30,19 @@ class Layout:
 
 
 @dataclass(frozen=True, eq=False)
+class GroundWays:
+    """Every way by the ground that a detour may take within the horizon, as further links.
+
+    Places are numbered after the satellites, in the order of `Access.rows`; then come the
+    scenario's other places. Two satellites as ends are a bounce somewhere between them.
+    """
+
+    place_count: int
+    ends: NDArray[np.intp]  # (links, 2): a satellite, then a higher number
+    least_delay_ms: NDArray[np.float64]
+
+
+@dataclass(frozen=True, eq=False)
 class Access:
     """The working satellites in view of each place, nearest first.
 
@@ -40,6 +53,12 @@ class Access:
     starts: NDArray[np.intp]
     satellites: NDArray[np.intp]
     delay_ms: NDArray[np.float64]
+    # Also with failed satellites, and those about to rise or set. None is just the links above.
+    possible: GroundWays | None = None
+
+    def ways_in_view(self, satellite_count: int) -> GroundWays:
+        places = satellite_count + np.arange(len(self.rows)).repeat(np.diff(self.starts))
+        return GroundWays(len(self.rows), np.column_stack([self.satellites, places]), self.delay_ms)
 
     def in_view(self, place: Place) -> tuple[NDArray[np.intp], NDArray[np.float64]]:
         """The satellites that a place sees and the delay to each."""
@@ -65,7 +84,7 @@ class Snapshot:
     link_drift_fraction: float
     # and no ground link's by more than this.
     access_drift_ms: float
-    risk_by_area: tuple[tuple[int, ...], ...]  # at risk at any moment within the horizon
+    risk_by_area: tuple[tuple[int, ...], ...]  # at any moment of the horizon, or lingering
     access: Access
     # Each link's least delay within the horizon. Where planes cross, one short link makes the
     # share above large, even past 1, while this stays tight.

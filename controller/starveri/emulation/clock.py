@@ -27,6 +27,11 @@ class Clock:
     def now_us(self) -> int:
         return time.monotonic_ns() // 1000 + self.offset_us
 
+    @property
+    def scenario_zero_ns(self) -> int:
+        """The monotonic time at which the scenario's was 0."""
+        return 1000 * (_START_US - self.offset_us) - round(self.at_s * 1e9)
+
     def step_at(self, time_us: int) -> int:
         return max((time_us - _START_US) // self.step_us, 0)
 

@@ -1,15 +1,23 @@
 """Turns each step's plans into circuits, ahead of time, and keeps the links in step."""
 
 import math
-from collections.abc import Hashable, Iterator
-from dataclasses import dataclass, field
+from collections.abc import Hashable
+from dataclasses import dataclass, field, replace
 from itertools import count
 
 from starveri.constellation.constellation import Constellation
 from starveri.constellation.snapshot import Snapshot
 from starveri.emulation.agents import Agents
 from starveri.emulation.attacks.sabotage import Attack, NotApplicableError, Sabotage
-from starveri.emulation.circuit import Circuit, Leg, Scheme, Terms, legs_of, ways_of
+from starveri.emulation.circuit import (
+    Circuit,
+    LiveDetour,
+    LiveLeg,
+    Scheme,
+    Terms,
+    live_legs,
+    ways_of,
+)
 from starveri.emulation.clock import MAX_FLIGHT_US, Clock
 from starveri.emulation.fabric import Fabric, Pair
 from starveri.emulation.ledger import Ledger
@@ -36,6 +44,7 @@ class LiveStep:
     index: int
     snapshot: Snapshot
     plans: dict[Direction, Plan]  # of every flow, both ways
+    ground_delays_ms: dict[Pair, float]  # of every ground link in view
     circuits: dict[Direction, Circuit] = field(default_factory=dict)
     unattacked: dict[Direction, str] = field(default_factory=dict)  # why the attack cannot apply
 
@@ -60,6 +69,7 @@ class Conductor:
         self.flows: list[Flow] = []
         self.attack: Attack | None = None
         self.failed, self.recovered = Outage(), Outage()  # by command, on top of the schedule
+        self.links = self.clock.scenario.links  # as commands have changed them
         self.index = 0
         self._steps: dict[int, LiveStep] = {}
         self._circuits: dict[Hashable, Circuit] = {}
@@ -76,7 +86,7 @@ class Conductor:
         if index not in self._steps:
             self._prepare([index], at_once=True)
         self.fabric.set_outage(self.outage_at(self.current.snapshot.time_s))
-        self.fabric.follow(self.current.snapshot, self._ground_delays_ms())
+        self.fabric.follow(self.current.snapshot, self.current.ground_delays_ms.items())
         self._retire()
         self._prepare([ahead for ahead in self._window() if ahead not in self._steps])
         if self.clock.scenario.verification.threshold == "paper":
@@ -84,7 +94,7 @@ class Conductor:
         self._probe()
 
     def replan(self) -> None:
-        """Apply a change of flows, attack or failures now, to this step and those ahead."""
+        """Apply a change of flows, attack, jitter or failures now, to this step and those ahead."""
         self.fabric.set_outage(self.outage_at(self._time_s(self.index)))
         self._prepare(list(self._window()), at_once=True)
         self._probe()
@@ -134,15 +144,15 @@ class Conductor:
     def _plan(self, index: int) -> LiveStep:
         time_s = self._time_s(index)
         snapshot = self.constellation.snapshot(time_s, list(self.nodes), self.outage_at(time_s))
-        plans = {}
-        for plan in plan_flows(snapshot, self.flows, self.clock.scenario, self.planner):
+        plans, scenario = {}, replace(self.clock.scenario, links=self.links)
+        for plan in plan_flows(snapshot, self.flows, scenario, self.planner):
             if self.clock.is_about_to_loop(index):
                 plan = Plan(plan.flow, "scenario-restart", "the scenario is about to start again")
             elif self.scheme == "epic" and len(plan.path) > epic.MAX_SATELLITES:
                 plan = Plan(plan.flow, "path-too-long", "EPIC's fields would not fit one option")
             src, dst = self.nodes[plan.flow.src], self.nodes[plan.flow.dst]
             plans[src, dst], plans[dst, src] = plan, plan.reversed()
-        return LiveStep(index, snapshot, plans)
+        return LiveStep(index, snapshot, plans, self._ground_delays_ms(snapshot))
 
     def _circuit_for(self, step: LiveStep, direction: Direction, plan: Plan) -> Circuit:
         sabotage: Sabotage | None = None
@@ -151,21 +161,28 @@ class Conductor:
                 sabotage = self.attack(step.snapshot, plan)
             except NotApplicableError as why:
                 step.unattacked[direction] = str(why)
-        damage = sabotage and (sabotage.reroute, tuple(tap.leg for tap in sabotage.taps))
+        damage = sabotage and (
+            sabotage.reroute,
+            tuple((t.leg, t.copy_along) for t in sabotage.taps),
+        )
         key = direction, tuple([s.path for s in plan.segments]), damage, self._generation
         if key not in self._circuits:
-            ways = ways_of(plan, *direction, self.scheme)
-            stops = tuple(way[-1] for way in ways[:-1])
-            route = Route(next(self._sessions), *direction, plan.path, stops)
-            circuit = Circuit(route, self.scheme, ways, sabotage, key)
-            self.wiring.install(circuit, plan)
+            ways = ways_of(plan, self.nodes, self.scheme)
+            stops = tuple(ways[leg][-1] for leg in range(max(ways)))
+            is_untimed = self.clock.scenario.verification.ground_links == "untimed"
+            guards_downlink = is_untimed and self.scheme == "starveri"
+            route = Route(next(self._sessions), *direction, plan.path, stops, guards_downlink)
+            reroute = sabotage.reroute if sabotage else None
+            detour = LiveDetour.of(reroute, route, self.nodes) if reroute else None
+            circuit = Circuit(route, self.scheme, ways, sabotage, detour, key)
+            self.wiring.install(circuit, step.ground_delays_ms)
             self._circuits[key] = circuit
-            self.prober.hasten(legs_of(plan, *direction))
+            self.prober.hasten(live_legs(plan, self.nodes, self.links))
         return self._circuits[key]
 
     def _issue_terms(self, step: LiveStep, circuit: Circuit, plan: Plan) -> None:
         route = circuit.route
-        legs = legs_of(plan, route.src, route.dst)
+        legs = live_legs(plan, self.nodes, self.links)
         limits_us = tuple([limit_us(self._base_ms(leg), leg.threshold_ms) for leg in legs])
         terms = Terms(plan, legs, limits_us, frozenset(step.snapshot.risk_satellites))
         kept = {index: old for index, old in circuit.terms.items() if index in self._steps}
@@ -173,10 +190,10 @@ class Conductor:
         self.ledger.circuits[route.session] = circuit
         if self.scheme == "starveri":
             span_us = self.clock.start_us(step.index), self.clock.start_us(step.index + 1)
-            for member in {route.src, *route.stops[:-1], route.dst}:
+            for member in {route.src, *route.checkpoints[:-1], route.dst}:
                 self.agents.tell(member, "window", route.session, *span_us, limits_us)
 
-    def _base_ms(self, leg: Leg) -> float:
+    def _base_ms(self, leg: LiveLeg) -> float:
         """Only the paper's threshold builds on probes; before the first, on the model too."""
         if self.clock.scenario.verification.threshold == "paper":
             return self.prober.delay_ms(leg) or leg.delay_ms
@@ -197,12 +214,14 @@ class Conductor:
         self.prober.probe(legs, self.clock.now_us())
         self.agents.flush()
 
-    def _ground_delays_ms(self) -> Iterator[tuple[Pair, float]]:
-        access = self.current.snapshot.access
-        for place in access.rows:
-            satellites, delays_ms = access.in_view(place)
-            for satellite, delay_ms in zip(satellites.tolist(), delays_ms.tolist(), strict=True):
-                yield (satellite, self.nodes[place]), delay_ms
+    def _ground_delays_ms(self, snapshot: Snapshot) -> dict[Pair, float]:
+        return {
+            (satellite, self.nodes[place]): delay_ms
+            for place in snapshot.access.rows
+            for satellite, delay_ms in zip(
+                *(column.tolist() for column in snapshot.access.in_view(place)), strict=True
+            )
+        }
 
     def _retire(self) -> None:
         oldest = self.clock.step_at(self.clock.start_us(self.index) - MAX_FLIGHT_US - _REPORTS_US)

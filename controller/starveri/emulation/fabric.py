@@ -4,8 +4,8 @@ Satellites are numbered by their ids, and ground nodes after them. A node's inte
 node 12 is called `to-12`.
 """
 
-from collections import Counter
-from collections.abc import Iterable
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
 
 import numpy as np
@@ -50,6 +50,7 @@ class Fabric:
         self._qualities = {(link.a, link.b): link.quality for link in links.overrides}
         self._holders: Counter[Pair] = Counter()
         self._outage = Outage()
+        self._bounced: defaultdict[int, list[tuple[int, bytes]]] = defaultdict(list)
 
         self._grid: list[Pair] = [(a, b) for a, b in first.layout.link_ends.tolist()]
         self._grid_index = {ends: index for index, ends in enumerate(self._grid)}
@@ -73,6 +74,9 @@ class Fabric:
 
     def is_linked(self, a: int, b: int) -> bool:
         return pair(a, b) in self._ports
+
+    def is_in_grid(self, ends: Pair) -> bool:
+        return ends in self._grid_index
 
     def port(self, node: int, neighbour: int) -> int:
         return self._ports[pair(node, neighbour)] + (node > neighbour)
@@ -118,6 +122,17 @@ class Fabric:
                 own_socket = netlink.Netlink(netlink.ROUTE)
             port = self._ports.pop(ends)
             self._removals[ends] = self._remover.submit(self._remove, own_socket, port)
+
+    def let_bounce(self, node: int, neighbour: int, label: bytes) -> Callable[[], None]:
+        """Have a ground node forward a label from that neighbour. Returns what ends that."""
+        passing, entry = self._bounced[node], (self.port(node, neighbour), label)
+
+        def change(how: Callable[[tuple[int, bytes]], None]) -> None:
+            how(entry)
+            node_setup.let_bounce(NodeSpec(node, is_satellite=False), self.stacks[node], passing)
+
+        change(passing.append)
+        return lambda: change(passing.remove)
 
     def follow(self, snapshot: Snapshot, ground_delays_ms: Iterable[tuple[Pair, float]]) -> None:
         """Bring the links' delays to this step."""
@@ -180,7 +195,7 @@ class Fabric:
             or (index is not None and not self._grid_in_sight[index])
         )
         port = self._ports[ends]
-        wire = Wire((self.stacks[ends[0]], self.stacks[ends[1]]), (port, port + 1))
+        wire = Wire((self.stacks[ends[0]], self.stacks[ends[1]]), (port, port + 1), index is None)
         self._delay.shape(wire, delay_us, _DEAD if is_dead else self.quality(ends))
 
     def _remove(self, own_socket: netlink.Netlink, port: int) -> None:

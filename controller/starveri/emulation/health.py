@@ -45,7 +45,8 @@ class Health:
                 self._say(f"warning: the host fell behind: a step began {lateness_ms:.0f} ms late")
 
     def note_reply(self, result: PingResult) -> None:
-        if result.rtt_ms and result.expected_rtt_ms and not result.entered_risk:
+        is_predictable = not result.entered_risk and not result.expected_wait_ms
+        if result.rtt_ms and result.expected_rtt_ms and is_predictable:
             self._errors_ms.append(abs(result.rtt_ms - result.expected_rtt_ms))
 
     def report(self, drops: dict[str, int], links: dict[str, float]) -> dict[str, Any]:

@@ -3,19 +3,23 @@
 import threading
 from collections import Counter, defaultdict, deque
 from dataclasses import dataclass, field
+from typing import Generic, TypeVar
 
-from starveri.emulation.circuit import Circuit
+from starveri.emulation.attacks.taps import read_copy_address
+from starveri.emulation.circuit import Circuit, from_the_ground
 from starveri.emulation.clock import MAX_FLIGHT_US, Clock
 from starveri.emulation.prober import Prober
 from starveri_agent.channel import Message
 from starveri_agent.node import ACCEPTED, SENT, packet_mark
-from starveri_agent.protocol import icmp, ipv6, option
-from starveri_agent.protocol.addresses import read_label
+from starveri_agent.protocol import icmp, ipv6, option, sealing
+from starveri_agent.protocol.addresses import UPLINK, read_label
 from starveri_agent.protocol.timing import elapsed_us
 from starveri_agent.protocol.verdict import Reason
 
 CONGESTED = "congested"
 _RECENT_VERDICTS = 500
+_Key = TypeVar("_Key")
+_Value = TypeVar("_Value")
 
 
 @dataclass(frozen=True)
@@ -27,9 +31,11 @@ class Verdict:
     node: int
     src: int | None  # unknown for a packet of no plan
     dst: int | None
-    leg: int | None = None  # at fault, if the check can tell
+    leg: int | None = None  # at fault, if the check can tell; see `circuit.from_the_ground`
     legs_ms: tuple[float, ...] = ()  # as far as the packet came, by its own stamps
     limits_ms: tuple[float | None, ...] = ()
+    uplink_ms: float | None = None
+    uplink_limit_ms: float | None = None
 
 
 @dataclass
@@ -41,9 +47,18 @@ class Passage:
     path: tuple[int, ...] = ()
     relays: tuple[int, ...] = ()
     delay_ms: float | None = None  # by the model
+    wait_ms: float = 0.0  # likewise, the mean of what jitter adds
     verdicts: list[Verdict] = field(default_factory=list)  # several if it was copied
     attacked: bool = False
     seen_on: int | None = None  # a risk satellite
+    copied_to: int | None = None  # likewise
+
+    def take_in(self, other: "Passage") -> None:
+        self.verdicts += other.verdicts
+        self.attacked |= other.attacked
+        self.arrived_us = self.arrived_us or other.arrived_us
+        self.seen_on = other.seen_on if self.seen_on is None else self.seen_on
+        self.copied_to = other.copied_to if self.copied_to is None else self.copied_to
 
 
 @dataclass
@@ -55,22 +70,26 @@ class Totals:
     rejected: Counter[str] = field(default_factory=Counter)
     entered_risk: int = 0
     missed: int = 0
+    copied: int = 0  # to a risk satellite, which no check can see
 
 
-class _RecentMarks:
+class _Recent(Generic[_Key, _Value]):
     """Packets of the last few seconds, in two generations so that forgetting costs nothing."""
 
     def __init__(self) -> None:
-        self._newer: set[tuple[int, int]] = set()
-        self._older: set[tuple[int, int]] = set()
+        self._newer: dict[_Key, _Value] = {}
+        self._older: dict[_Key, _Value] = {}
         self._since_us = 0
 
-    def add(self, packet: tuple[int, int], now_us: int) -> None:
+    def put(self, packet: _Key, value: _Value, now_us: int) -> None:
         if now_us - self._since_us > 3 * MAX_FLIGHT_US:
-            self._older, self._newer, self._since_us = self._newer, set(), now_us
-        self._newer.add(packet)
+            self._older, self._newer, self._since_us = self._newer, {}, now_us
+        self._newer[packet] = value
 
-    def __contains__(self, packet: tuple[int, int]) -> bool:
+    def get(self, packet: _Key) -> _Value | None:
+        return self._newer.get(packet) or self._older.get(packet)
+
+    def __contains__(self, packet: _Key) -> bool:
         return packet in self._newer or packet in self._older
 
 
@@ -85,7 +104,11 @@ class Ledger:
         self.recent: deque[Verdict] = deque(maxlen=_RECENT_VERDICTS)
         self._clock, self._prober = clock, prober
         self._pings: dict[int, defaultdict[tuple[int, int], Passage]] = {}
-        self._in_risk, self._accepted = _RecentMarks(), _RecentMarks()
+        # By session and mark.
+        self._in_risk, self._accepted, self._copied = (
+            _Recent[tuple[int, int], bool]() for _ in range(3)
+        )
+        self._sealed = _Recent[int, Passage]()  # by fingerprint
 
     def follow_ping(self, tag: int) -> defaultdict[tuple[int, int], Passage]:
         """The passages of the ping with that tag, by ICMP type and sequence number."""
@@ -110,12 +133,14 @@ class Ledger:
 
     def tapped(self, circuit: Circuit, packet: bytes) -> None:
         with self.lock:
-            self._passage(icmp.read_echo(packet)).attacked = True
+            self._passage_of(packet).attacked = True
 
     def seen_on(self, satellite: int, packet: bytes) -> None:
         """Count a packet that was on a satellite while that was at risk for its step."""
-        is_whole = len(packet) >= ipv6.HEADER_BYTES
-        label = read_label(packet[ipv6.DESTINATION]) if is_whole else None
+        if len(packet) < ipv6.HEADER_BYTES:
+            return
+        of_copy = read_copy_address(packet[ipv6.DESTINATION])
+        label = of_copy or read_label(packet[ipv6.DESTINATION])
         circuit = self.circuits.get(label.session) if label else None
         if circuit is None:
             return
@@ -124,19 +149,37 @@ class Ledger:
         if satellite not in terms.risk_satellites:
             return
         with self.lock:
-            passage = self._passage(icmp.read_echo(packet))
+            passage = self._passage_of(packet)
+            identity = circuit.route.session, packet_mark(packet)
+            totals = self.totals[circuit.route.src, circuit.route.dst]
+            if of_copy:
+                passage.copied_to = satellite
+                totals.copied += identity not in self._copied
+                self._copied.put(identity, True, now_us)
+                return
             passage.seen_on = satellite
             passage.attacked |= circuit.detour is not None
-            identity = circuit.route.session, packet_mark(packet)
             if identity not in self._in_risk:
-                self._in_risk.add(identity, now_us)
-                totals = self.totals[circuit.route.src, circuit.route.dst]
+                self._in_risk.put(identity, True, now_us)
                 totals.entered_risk += 1
                 totals.missed += identity in self._accepted
 
-    def _passage(self, echo: icmp.Echo | None) -> Passage:
+    def _passage_of(self, packet: bytes) -> Passage:
+        return self._passage(icmp.read_echo(packet), sealing.fingerprint(packet))
+
+    def _passage(self, echo: icmp.Echo | None, fingerprint: int | None = None) -> Passage:
+        """Only the two ends can read a sealed ping, and others may report on it before they do."""
         passages = self._pings.get(echo[1]) if echo else None
-        return Passage() if passages is None or echo is None else passages[echo[0], echo[2]]
+        passage = Passage() if passages is None or echo is None else passages[echo[0], echo[2]]
+        if fingerprint is None or not self._pings:
+            return passage
+        known = self._sealed.get(fingerprint)
+        if known and passages is None:
+            return known
+        if known and known is not passage:
+            passage.take_in(known)
+        self._sealed.put(fingerprint, passage, self._clock.now_us())
+        return passage
 
     def _refused(
         self, node: int, time_us: int, dst: int, reason: str, echo: icmp.Echo | None
@@ -157,11 +200,12 @@ class Ledger:
         session: int,
         mark: int,
         echo: icmp.Echo | None,
+        fingerprint: int | None,
         leg: int | None,
         legs_us: list[int],
         done_us: int,
     ) -> None:
-        circuit, passage = self.circuits.get(session), self._passage(echo)
+        circuit, passage = self.circuits.get(session), self._passage(echo, fingerprint)
         time_s = self._clock.scenario_time_s(time_us)
         if circuit is None:
             if outcome not in (SENT, ACCEPTED):
@@ -177,20 +221,29 @@ class Ledger:
             totals.sent += 1
             passage.left_us, passage.delay_ms = time_us, terms.plan.delay_ms
             passage.path, passage.relays = route.path, terms.plan.relays
+            passage.wait_ms = sum([leg.mean_wait_ms for leg in terms.legs])
             return
         if outcome == ACCEPTED:
             totals.accepted += 1
             totals.missed += (session, mark) in self._in_risk
-            self._accepted.add((session, mark), time_us)
+            self._accepted.put((session, mark), True, time_us)
             passage.arrived_us = done_us
         else:
             is_slow = outcome == Reason.DETOUR and leg is not None
-            if is_slow and self._prober.is_congested(terms.legs[leg or 0]):
+            if is_slow and self._prober.is_congested(terms.legs[(leg or 0) - UPLINK]):
                 outcome = CONGESTED
             totals.rejected[outcome] += 1
-        legs_ms = tuple([leg_us / 1000 for leg_us in legs_us])
+        legs_ms = [leg_us / 1000 for leg_us in legs_us]
         verdict = Verdict(
-            time_s, outcome, node, route.src, route.dst, leg, legs_ms, terms.limits_ms
+            time_s,
+            outcome,
+            node,
+            route.src,
+            route.dst,
+            0 if leg == UPLINK else leg,
+            *from_the_ground(legs_ms, terms.limits_ms),
+            legs_ms[0] if legs_ms else None,
+            terms.limits_ms[0],
         )
         passage.verdicts.append(verdict)
         self.recent.append(verdict)

@@ -10,6 +10,7 @@ from typing import Any
 
 from starveri.constellation.constellation import Constellation
 from starveri.emulation.agents import Agents
+from starveri.emulation.attacks.rigging import Rigging
 from starveri.emulation.attacks.taps import Taps
 from starveri.emulation.circuit import Scheme
 from starveri.emulation.clock import Clock
@@ -17,7 +18,7 @@ from starveri.emulation.conductor import Conductor, LiveStep
 from starveri.emulation.delay.backend import LinkDelay
 from starveri.emulation.delay.line import DelayLine
 from starveri.emulation.delay.netem import Netem
-from starveri.emulation.fabric import Fabric, pair, port_count
+from starveri.emulation.fabric import Fabric, Pair, pair, port_count
 from starveri.emulation.health import Health
 from starveri.emulation.ledger import Ledger
 from starveri.emulation.listener import Listener
@@ -29,7 +30,7 @@ from starveri.emulation.runtimes.runtime import NodeSpec, Runtime
 from starveri.emulation.wiring import Wiring
 from starveri.errors import InputError, StarVeriError
 from starveri.planning.planner import Planner
-from starveri.scenario.model import Flow, Place, Scenario
+from starveri.scenario.model import Flow, LinkQuality, Place, Scenario
 from starveri_agent.channel import Message
 from starveri_agent.node import NO_FLOW
 from starveri_agent.protocol.addresses import MAX_NODE
@@ -68,8 +69,9 @@ class Network:
         first = constellation.snapshot(setup.at_s)
         self.runtime = _open_runtime(setup)
         resources.callback(self.runtime.close)
+        trace, uses_netem = scenario.links.ground_trace, setup.means.links == "netem"
         self.delay: LinkDelay = (
-            Netem() if setup.means.links == "netem" else DelayLine(port_count(first.layout))
+            Netem(trace) if uses_netem else DelayLine(port_count(first.layout), trace)
         )
         resources.callback(self.delay.close)
         self.fabric = Fabric(first, scenario.links, self.delay, setup.scheme != "unverified")
@@ -92,13 +94,15 @@ class Network:
         self.agents.confirm(everyone, 60)
 
         self.clock = Clock(scenario, setup.at_s, setup.loops)
+        self.delay.start_trace(self.clock.scenario_zero_ns)
         self._set_clocks(everyone)
         self.prober = Prober(self.agents, scenario.verification.probe_period_s)
         self.ledger = Ledger(self.clock, self.prober)
         self.agents.on_report, self.agents.on_loss = self._on_report, self._wake.set
         observer = Observer(self.fabric, reports, self.ledger.seen_on)
         resources.callback(observer.close)
-        self.wiring = Wiring(self.fabric, self.agents, taps, self.ledger.tapped)
+        rigging = Rigging(self.fabric, taps, self.ledger.tapped)
+        self.wiring = Wiring(self.fabric, self.agents, rigging, scenario.verification.encrypt)
         self.conductor = Conductor(
             constellation,
             setup.planner,
@@ -164,6 +168,17 @@ class Network:
             if direction not in self.conductor.current.plans:
                 with self.changing():
                     self._note_flow(flow)
+
+    def set_quality(self, ends: Pair, quality: LinkQuality) -> None:
+        with self.lock:
+            earlier = self.fabric.quality(ends)
+            self.fabric.set_quality(ends, quality)
+            if quality.jitter_ms != earlier.jitter_ms:  # plans and health reckon with it
+                places = {node: place for place, node in self.ground_nodes.items()}
+                satellite, other = ends
+                with self.changing() as conductor:
+                    links = conductor.links
+                    conductor.links = links.changed(places.get(other, other), satellite, quality)
 
     def health_report(self) -> dict[str, Any]:
         with self.lock:

@@ -1,11 +1,19 @@
 """What a fresh node gets: an address, and rules that hand the agent what is for it."""
 
+from collections.abc import Collection
+
 from starveri.emulation.kernel import firewall, routing
 from starveri.emulation.kernel.firewall import Chain
 from starveri.emulation.kernel.stack import Stack
 from starveri.emulation.runtimes.runtime import NodeSpec
 from starveri_agent.ports import AGENT_QUEUE, APPLICATION_PORT, PROGRAMS_PORT
-from starveri_agent.protocol.addresses import NETWORK_PREFIX, label_prefix, node_address
+from starveri_agent.protocol.addresses import (
+    NETWORK_PREFIX,
+    SENDER_AT,
+    label_prefix,
+    node_address,
+    sender_field,
+)
 
 TAP_CHAIN = "tap"
 _PROGRAMS_MTU_BYTES = 1500
@@ -23,16 +31,31 @@ def prepare(spec: NodeSpec, stack: Stack, delay_chains: list[Chain], verifies: b
         _lead_programs_to_agent(stack)
 
 
+def let_bounce(spec: NodeSpec, stack: Stack, passing: Collection[tuple[int, bytes]]) -> None:
+    """Have a ground node forward just these for an attacker: each an arrival port and a label."""
+    for chain in _agent_chains(spec, verifies=True):
+        rules = [
+            firewall.arrived_on(port) + firewall.bound_for(label) + firewall.accept()
+            for port, label in passing
+        ]
+        firewall.replace_rules(stack.netfilter, chain.name, [*rules, *chain.rules])
+
+
 def _agent_chains(spec: NodeSpec, verifies: bool) -> list[Chain]:
     """The agent drops all that it takes, so only what found no agent reaches the second chain."""
     guards_all = verifies and not spec.is_satellite
-    wanted = firewall.bound_for(NETWORK_PREFIX if guards_all else label_prefix(spec.node))
+    wanted = [firewall.bound_for(NETWORK_PREFIX if guards_all else label_prefix(spec.node))]
+    if spec.is_satellite:  # see `addresses.is_forwarded_by`
+        wanted.append(firewall.bound_for(sender_field(spec.node), SENDER_AT))
     # The agent hands verified packets to programs over loopback. Nothing else reaches them.
     own = [firewall.arrived_on(routing.LOOPBACK_PORT) + firewall.accept()] if guards_all else []
-    to_agent = wanted + firewall.enqueue(AGENT_QUEUE, next_chain_if_unserved=True)
+    to_agent = [
+        rule + firewall.enqueue(AGENT_QUEUE, next_chain_if_unserved=True) for rule in wanted
+    ]
+    unserved = [rule + firewall.count_and_drop() for rule in wanted]
     return [
-        Chain("agent", firewall.PREROUTING, 0, [*own, to_agent], drops_the_rest=guards_all),
-        Chain("no-agent", firewall.PREROUTING, 10, [*own, wanted + firewall.count_and_drop()]),
+        Chain("agent", firewall.PREROUTING, 0, [*own, *to_agent], drops_the_rest=guards_all),
+        Chain("no-agent", firewall.PREROUTING, 10, [*own, *unserved]),
     ]
 
 

@@ -174,6 +174,10 @@ class Ping:
             limits_ms=there.limits_ms if there else (),
             attacked=request.attacked,
             risk_satellite=request.seen_on,
+            uplink_ms=there.uplink_ms if there else None,
+            uplink_limit_ms=there.uplink_limit_ms if there else None,
+            copied_to=request.copied_to,
+            expected_wait_ms=request.wait_ms + reply.wait_ms if rtt_ms is not None else None,
         )
 
 

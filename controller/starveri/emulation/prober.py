@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 
 from starveri.emulation.agents import Agents
-from starveri.emulation.circuit import Leg, Nodes
+from starveri.emulation.circuit import LiveLeg, Nodes
 
 
 def _either_way(nodes: Nodes) -> Nodes:
@@ -20,9 +20,9 @@ class Prober:
         self._delays_ms: dict[Nodes, float] = {}
         self._unanswered: set[Nodes] = set()
 
-    def probe(self, legs: Iterable[Leg], now_us: int) -> None:
+    def probe(self, legs: Iterable[LiveLeg], now_us: int) -> None:
         """Probe those of the legs in use that are due, and forget all others."""
-        wanted = {_either_way(part) for leg in legs for part, _ in leg.parts if len(part) > 1}
+        wanted = {_either_way(leg.nodes) for leg in legs if len(leg.nodes) > 1}
         for nodes in self._sent_at_us.keys() - wanted:
             del self._sent_at_us[nodes]
             self._delays_ms.pop(nodes, None)
@@ -35,12 +35,11 @@ class Prober:
                 self._agents.tell(nodes[0], "probe", nodes)
                 self.sent += 1
 
-    def hasten(self, legs: Iterable[Leg]) -> None:
+    def hasten(self, legs: Iterable[LiveLeg]) -> None:
         """Make the next call probe these whether or not they are due."""
         for leg in legs:
-            for part, _ in leg.parts:
-                if _either_way(part) in self._sent_at_us:
-                    self._sent_at_us[_either_way(part)] = -self._period_us
+            if _either_way(leg.nodes) in self._sent_at_us:
+                self._sent_at_us[_either_way(leg.nodes)] = -self._period_us
 
     def record(self, nodes: Nodes, delay_us: int) -> None:
         if nodes in self._sent_at_us:
@@ -52,15 +51,14 @@ class Prober:
     def is_waiting(self) -> bool:
         return bool(self._unanswered)
 
-    def delay_ms(self, leg: Leg) -> float | None:
-        """The leg's probed delay, once a probe of each of its parts has come back."""
-        found = [self._delays_ms.get(_either_way(part)) for part, _ in leg.parts if len(part) > 1]
-        return None if None in found else sum(filter(None, found))
+    def delay_ms(self, leg: LiveLeg) -> float | None:
+        """The leg's probed delay, once a probe has come back."""
+        return self._delays_ms.get(_either_way(leg.nodes)) if len(leg.nodes) > 1 else 0.0
 
-    def is_congested(self, leg: Leg) -> bool:
+    def is_congested(self, leg: LiveLeg) -> bool:
         """Whether the planned way itself may take longer than a detour would."""
         probed_ms = self.delay_ms(leg)
         if probed_ms is None or leg.threshold_ms is None:
             return False
-        # A probe halves its round trip, but all the waiting may be in one direction.
-        return 2 * (probed_ms - leg.delay_ms) > leg.threshold_ms
+        # A probe halves its round trip, but all unusual waiting may be in one direction.
+        return 2 * (probed_ms - leg.delay_ms) - leg.mean_wait_ms > leg.threshold_ms

@@ -24,13 +24,17 @@ class PingResult:
     rejected_copies: tuple[str, ...]  # why further copies of the request were rejected
     rtt_ms: float | None
     ping_rtt_ms: float | None  # as ping printed it
-    expected_rtt_ms: float | None  # by the model
+    expected_rtt_ms: float | None  # by the model, without jitter
     path: tuple[int, ...]
     relays: tuple[int, ...]
-    legs_ms: tuple[float, ...]
+    legs_ms: tuple[float, ...]  # the first counts from the ground, and so does its limit
     limits_ms: tuple[float | None, ...]
     attacked: bool  # it was seen on a detour, or a tap took it
     risk_satellite: int | None  # on which the request was seen
+    uplink_ms: float | None = None  # the part of the first leg up to the first satellite
+    uplink_limit_ms: float | None = None
+    copied_to: int | None = None  # a risk satellite on which a copy of the request was seen
+    expected_wait_ms: float | None = None  # what jitter and a trace add to a round trip, on average
 
     @property
     def accepted(self) -> bool:
@@ -63,6 +67,7 @@ def summarise(src: str, dst: str, results: Sequence[PingResult]) -> dict[str, An
         "attacked": sum(result.attacked for result in results),
         "entered_risk": sum(result.entered_risk for result in results),
         "missed": sum(result.entered_risk and result.accepted for result in results),
+        "copied": sum(result.copied_to is not None for result in results),
         "rtt_ms": [result.rtt_ms for result in replied],
         "expected_rtt_ms": [result.expected_rtt_ms for result in replied],
     }

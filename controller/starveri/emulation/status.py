@@ -2,6 +2,7 @@
 
 from typing import TYPE_CHECKING, Any
 
+from starveri.emulation.circuit import Circuit, Terms, from_the_ground
 from starveri.planning.plan_json import plan_as_json
 
 if TYPE_CHECKING:
@@ -20,6 +21,12 @@ def network_facts(net: "Testbed") -> dict[str, Any]:
         "nodes": len(net.network.fabric.stacks),
         "planner": net.scenario.verification.planner,
         "threshold": net.scenario.verification.threshold,
+        "ground_links": net.scenario.verification.ground_links,
+        "false_reject_percent": net.scenario.verification.false_reject_percent,
+        "encrypt": net.scenario.verification.encrypt,
+        # netem cannot take an agent's time out of the next link.
+        "absorb_processing": net.network.setup.absorbs_processing
+        and net.network.delay.name != "netem",
     }
 
 
@@ -61,10 +68,10 @@ def network_status(net: "Testbed") -> dict[str, Any]:
 
 
 def _flow(net: "Testbed", step: "LiveStep", direction: "Direction") -> dict[str, Any]:
-    prober, ledger = net.network.prober, net.network.ledger
+    ledger = net.network.ledger
     circuit = step.circuits.get(direction)
     terms = circuit.terms_near(step.index) if circuit else None
-    reroute = circuit.sabotage.reroute if circuit and circuit.sabotage else None
+    uplink, legs = _legs(net, terms) if terms else (None, [])
     with ledger.lock:
         there, back = (
             vars(ledger.totals[d]) | {"rejected": dict(ledger.totals[d].rejected)}
@@ -72,19 +79,47 @@ def _flow(net: "Testbed", step: "LiveStep", direction: "Direction") -> dict[str,
         )
     return {
         **plan_as_json(step.plans[direction]),
-        "legs": [
-            {
-                "from": net.name_of(leg.nodes[0]),
-                "to": net.name_of(leg.nodes[-1]),
-                "delay_ms": leg.delay_ms,
-                "limit_ms": limit_ms,
-                "probed_ms": prober.delay_ms(leg),
-                "congested": prober.is_congested(leg),
-            }
-            for leg, limit_ms in (zip(terms.legs, terms.limits_ms, strict=True) if terms else ())
-        ],
-        "detour": {"segment": reroute.segment, "path": list(reroute.path)} if reroute else None,
+        "uplink": uplink,
+        "legs": legs,
+        "detour": _detour(net, circuit) if circuit else None,
         "not_attacked_because": step.unattacked.get(direction),
         "there": there,
         "back": back,
+    }
+
+
+def _legs(net: "Testbed", terms: Terms) -> tuple[dict[str, Any], list[dict[str, Any]]]:
+    """The uplink alone; and all legs, of which the first counts from the ground."""
+    prober = net.network.prober
+    uplink, first, *later = (
+        {
+            "from": net.name_of(leg.nodes[0]),
+            "to": net.name_of(leg.nodes[-1]),
+            "delay_ms": leg.delay_ms,
+            "limit_ms": limit_ms,
+            "probed_ms": prober.delay_ms(leg),
+            "congested": prober.is_congested(leg),
+        }
+        for leg, limit_ms in zip(terms.legs, terms.limits_ms, strict=True)
+    )
+    delays_ms, limits_ms = from_the_ground([leg.delay_ms for leg in terms.legs], terms.limits_ms)
+    up_ms, first_ms = map(prober.delay_ms, terms.legs[:2])
+    joined = first | {
+        "from": uplink["from"],
+        "delay_ms": delays_ms[0],
+        "limit_ms": limits_ms[0],
+        "probed_ms": None if up_ms is None or first_ms is None else up_ms + first_ms,
+        "congested": uplink["congested"] or first["congested"],
+    }
+    return uplink, [joined, *later]
+
+
+def _detour(net: "Testbed", circuit: Circuit) -> dict[str, Any] | None:
+    if circuit.detour is None:
+        return None
+    leg, nodes = circuit.detour
+    return {
+        "segment": leg,
+        "path": [node for node in nodes if node < net.scenario.satellite_count],
+        "nodes": [net.name_of(node) for node in nodes],  # with the places that it bounces at
     }

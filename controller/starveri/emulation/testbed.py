@@ -23,6 +23,7 @@ from starveri.emulation.results import PingResult
 from starveri.errors import InputError, StarVeriError
 from starveri.planning.plan import Plan
 from starveri.planning.planner import Planner
+from starveri.scenario.limits import MAX_JITTER_MS
 from starveri.scenario.loading import as_scenario
 from starveri.scenario.model import Flow, LinkQuality, Outage, Place, Scenario
 from starveri.scenario.places import find_place
@@ -66,6 +67,8 @@ class Testbed:
         if scheme not in ("starveri", "epic", "unverified"):
             raise InputError(f"the scheme is {scheme!r}. Use starveri, epic or unverified.")
         self.scenario = as_scenario(scenario)
+        if self.scenario.verification.encrypt and scheme != "starveri":
+            raise InputError(f"encrypt needs the scheme starveri, not {scheme}.")
         self.name = name or f"net-{secrets.token_hex(3)}"
         self.scheme = scheme
         self.attack_name: str | None = None
@@ -326,20 +329,27 @@ class Testbed:
         *,
         bandwidth_mbps: float | None = None,
         loss_percent: float | None = None,
+        jitter_ms: float | None = None,
     ) -> LinkQuality:
         """Change a link in both directions. What is not given stays; bandwidth 0 is no limit."""
         if bandwidth_mbps and not (math.isfinite(bandwidth_mbps) and bandwidth_mbps >= 0.001):
             raise InputError(f"the bandwidth is {bandwidth_mbps:g}. Use 0.001 or more, or 0.")
         if loss_percent is not None and not 0 <= loss_percent <= 100:
             raise InputError(f"the loss is {loss_percent:g} %. Use 0 to 100.")
+        if jitter_ms is not None and not 0 <= jitter_ms <= MAX_JITTER_MS:
+            raise InputError(f"the jitter is {jitter_ms:g} ms. Use 0 to {MAX_JITTER_MS}.")
         low, high = sorted(self._link(a, b))
-        given = {"bandwidth_mbps": bandwidth_mbps, "loss_percent": loss_percent}
+        given = {
+            "bandwidth_mbps": bandwidth_mbps,
+            "loss_percent": loss_percent,
+            "jitter_ms": jitter_ms,
+        }
         with self.network.lock:
             quality = dataclasses.replace(
                 self.network.fabric.quality((low, high)),
                 **{key: value for key, value in given.items() if value is not None},
             )
-            self.network.fabric.set_quality((low, high), quality)
+            self.network.set_quality((low, high), quality)
         return quality
 
     def set_next_hop(self, name: NodeName, dst: NodeName, next_hop: NodeName | None) -> None:

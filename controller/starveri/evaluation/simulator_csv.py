@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 
+from starveri.adversary.search import Walk
 from starveri.constellation.snapshot import Snapshot
-from starveri.planning.detours import Detour
 from starveri.planning.plan import Plan
 from starveri.scenario.model import Flow
 
@@ -22,9 +22,7 @@ class RowFormat:
             for index, flow in enumerate(flows)
         ]
 
-    def rows(
-        self, snapshot: Snapshot, plans: Sequence[Plan], missed: Sequence[Detour | None]
-    ) -> str:
+    def rows(self, snapshot: Snapshot, plans: Sequence[Plan], missed: Sequence[Walk | None]) -> str:
         time_s, at_risk = f"{snapshot.time_s:.15g}", _ids(snapshot.risk_satellites)
         return "".join(
             f"{time_s},{flow},{plan.status if plan.ok else text_cell(plan.status)},"

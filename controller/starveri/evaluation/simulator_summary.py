@@ -7,7 +7,8 @@ from collections import Counter
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from starveri.planning.detours import Detour
+from starveri.adversary.search import Walk
+from starveri.evaluation.simulator_jitter import Waits
 from starveri.planning.plan import OK, Plan
 from starveri.scenario.model import Flow
 
@@ -22,9 +23,10 @@ class Outcome(NamedTuple):
     inflation_percent: float | None
     thresholds_ms: list[float | None]
     detour_missed: bool
+    waits: Waits
 
     @classmethod
-    def of(cls, plan: Plan, missed: Detour | None) -> Outcome:
+    def of(cls, plan: Plan, missed: Walk | None, waits: Waits) -> Outcome:
         return cls(
             plan.status,
             plan.path,
@@ -33,6 +35,7 @@ class Outcome(NamedTuple):
             plan.inflation_percent,
             [segment.threshold_ms for segment in plan.segments],
             missed is not None,
+            waits,
         )
 
 
@@ -57,6 +60,8 @@ class FlowSummary:
     relay_changes: int
     mean_path_duration_s: float | None
     missed_detour_steps: int
+    mean_wait_ms: float | None = None  # what jitter and a delay trace add, one way
+    honest_rejected_percent: float | None = None  # for that reason
 
 
 class _Spread:
@@ -94,6 +99,7 @@ class FlowTally:
         self._relay_counts: Counter[int] = Counter()
         self._delay_ms, self._inflation_percent = _Spread(), _Spread()
         self._threshold_ms = _Spread()
+        self._wait_ms, self._rejected_percent = _Spread(), _Spread()
         self._last_planned: Outcome | None = None
         self._path_changes = self._relay_changes = self._missed_steps = 0
 
@@ -106,6 +112,8 @@ class FlowTally:
         self._inflation_percent.add(outcome.inflation_percent)
         for threshold_ms in outcome.thresholds_ms:
             self._threshold_ms.add(threshold_ms)
+        self._wait_ms.add(outcome.waits.mean_ms)
+        self._rejected_percent.add(outcome.waits.rejected_percent)
         self._missed_steps += outcome.detour_missed
         if self._last_planned is not None:
             self._path_changes += outcome.path != self._last_planned.path
@@ -133,4 +141,6 @@ class FlowTally:
             relay_changes=self._relay_changes,
             mean_path_duration_s=planned * step_s / (self._path_changes + 1) if planned else None,
             missed_detour_steps=self._missed_steps,
+            mean_wait_ms=self._wait_ms.mean,
+            honest_rejected_percent=self._rejected_percent.mean,
         )

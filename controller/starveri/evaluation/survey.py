@@ -12,19 +12,21 @@ from typing import Literal
 
 import numpy as np
 
+from starveri.adversary.search import Adversary
 from starveri.constellation.constellation import Constellation
 from starveri.constellation.snapshot import Snapshot
-from starveri.planning.detours import cheapest_detour, cheapest_return_detour
+from starveri.planning.detours import cheapest_return_detour
 from starveri.planning.graph import Floats
+from starveri.planning.legs import Leg, legs_of
 from starveri.planning.nlrp import find_nlrps
 from starveri.planning.plan import Plan
 from starveri.planning.planner import plan_flows
 from starveri.planning.risk import risk_of
-from starveri.scenario.model import Scenario, Verification
+from starveri.scenario.model import Place, Scenario, Verification
 
-FORMAT = 1  # raise it when a change here alters the arrays, so that kept ones are made again
-LEGS = 4  # up to three segments, the first with the uplink; the last is always the way down
-WAY_DOWN = LEGS - 1
+FORMAT = 2  # raise it when a change here alters the arrays, so that kept ones are made again
+LEGS = 5  # up to three segments, then the way down, and last the uplink, which is leg -1
+WAY_DOWN = 3
 _PLANS_IN_A_PART = 15_000  # a few seconds' work: the most that an interruption loses
 
 Detail = Literal["totals", "legs", "detour-bounds", "detours"]
@@ -128,42 +130,33 @@ def _totals(plan: Plan, at_risk: set[int]) -> list[float | None]:
 
 def _legs(snapshot: Snapshot, plan: Plan, detail: Detail) -> list[float | None]:
     """The legs as the agents time them. None becomes NaN."""
-    assert plan.src_link and plan.dst_link
+    uplink, *segments, way_down = legs_of(plan)
+    width, adversary = len(_LEG_FIELDS[detail]), Adversary(snapshot) if detail != "legs" else None
     cells: list[float | None] = []
-    for index, segment in enumerate(plan.segments):
-        uplink_ms, uplinks = (0.0, 0) if index else (plan.src_link.delay_ms, 1)
-        path = segment.path
-        cells += (segment.delay_ms + uplink_ms, segment.threshold_ms)
-        cells += (len(path) - 1 + uplinks, _id(path))
-        cells += _detours(snapshot, plan, index, uplinks, detail)
-    cells += [None] * len(_LEG_FIELDS[detail]) * (WAY_DOWN - len(plan.segments))
-    last = plan.segments[-1].path[-1]
-    cells += (plan.dst_link.delay_ms, plan.dst_link.threshold_ms, 1, last)
-    return cells + _detours(snapshot, plan, len(plan.segments), 1, detail)
+    for leg in (*segments, *[None] * (WAY_DOWN - len(segments)), way_down, uplink):
+        own: list[float | None] = []
+        if leg:
+            satellites = [node for node in leg.nodes if not isinstance(node, Place)]
+            own += (leg.delay_ms, leg.threshold_ms, len(leg.nodes) - 1, _id(satellites))
+            if adversary and leg is not uplink:
+                own += _detours(snapshot, adversary, plan, leg, satellites, detail)
+        cells += own + [None] * (width - len(own))
+    return cells
 
 
 def _detours(
-    snapshot: Snapshot, plan: Plan, index: int, ground_links: int, detail: Detail
+    snapshot: Snapshot, adversary: Adversary, plan: Plan, leg: Leg, path: list[int], detail: Detail
 ) -> list[float | None]:
-    if detail == "legs":
+    """What the two attacks add to the leg, and in full detail the links that they cross."""
+    walk = adversary.reroute(leg)
+    if walk is None:
         return []
     if detail == "detour-bounds":
-        return _detour_bounds(snapshot, plan, index)
-    found = [find(snapshot, plan, index) for find in (cheapest_detour, cheapest_return_detour)]
+        # The leg's last satellite takes a packet when it first arrives, so none turns off there.
+        nearest_ms = min(map(risk_of(snapshot).over_up_links.nearest_ms.item, path[:-1] or path))
+        return [walk.extra_ms, 2 * nearest_ms if nearest_ms < math.inf else None]
+    found = walk, cheapest_return_detour(snapshot, plan, leg.number)
     return [
         *(detour.extra_ms if detour else None for detour in found),
-        *(len(detour.path) - 1 + ground_links if detour else None for detour in found),
+        *(len(detour.path) - 1 + leg.is_ground_link if detour else None for detour in found),
     ]
-
-
-def _detour_bounds(snapshot: Snapshot, plan: Plan, index: int) -> list[float | None]:
-    """The least that each kind of detour can add, which is far cheaper to know than its path."""
-    distances = risk_of(snapshot).over_up_links
-    path, delay_ms = plan.segments[-1].path[-1:], 0.0
-    if index < len(plan.segments):
-        path, delay_ms = plan.segments[index].path, plan.segments[index].delay_ms
-    rejoining_ms = distances.via_ms(path[0], path[-1]) - delay_ms
-    if rejoining_ms == math.inf:
-        return [None, None]
-    # The leg's last satellite takes a packet when it first arrives, so none turns off there.
-    return [rejoining_ms, 2 * min(map(distances.nearest_ms.item, path[:-1] or path))]

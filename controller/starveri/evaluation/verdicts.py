@@ -35,3 +35,12 @@ def cheapest_leg(extra_ms: Floats) -> Mask:
     cheapest = np.nan_to_num(extra_ms, nan=np.inf).argmin(axis=-1)[..., None]
     marked: Mask = (np.arange(extra_ms.shape[-1]) == cheapest) & ~np.isnan(extra_ms)
     return marked
+
+
+def diverted_leg(attack: str, extra_ms: Floats, leg_ms: Floats, threshold_ms: Floats) -> Mask:
+    """As the live attacks choose: `hijack` prefers a leg on which its detour is in time."""
+    if attack == "hijack":
+        is_in_time = ~is_late(leg_ms + extra_ms, leg_ms, threshold_ms) & ~np.isnan(extra_ms)
+        is_hopeless = ~is_in_time & is_in_time.any(axis=-1, keepdims=True)
+        extra_ms = np.where(is_hopeless, np.nan, extra_ms)
+    return cheapest_leg(extra_ms)

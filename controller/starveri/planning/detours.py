@@ -1,4 +1,7 @@
-"""The cheapest ways for an attacker to lead a plan's packets through a risk satellite."""
+"""The cheapest ways for an attacker to lead a plan's packets through a risk satellite.
+
+These keep to the links between satellites, as the paper does. `adversary` also uses the ground.
+"""
 
 from __future__ import annotations
 
@@ -45,6 +48,15 @@ def cheapest_return_detour(
 def least_detour_delay_ms(snapshot: Snapshot, first: int, last: int) -> float:
     """No detour from `first` to `last` is quicker. Far cheaper than finding one."""
     return risk_of(snapshot).over_up_links.via_ms(first, last)
+
+
+def way_to_risk(snapshot: Snapshot, satellite: int) -> tuple[int, ...] | None:
+    """From a satellite to the nearest risk satellite."""
+    distances = risk_of(snapshot).over_up_links
+    if distances.nearest_ms[satellite] == math.inf:
+        return None
+    gate = int(distances.by_gate_ms[:, satellite].argmin())
+    return tuple(distances.trees[gate].path_to_root(satellite))
 
 
 def _cheapest(

@@ -80,8 +80,8 @@ class DrsaPlanner:
         if not outside:
             reason = f"The satellite of {place.name} is inside the NLRP, where DRSA cannot start."
             return Refusal(choice.END_INSIDE_NLRP, reason)
-        with_margin = {s: ms for s, ms in outside.items() if step.thresholds.has_margin(s)}
-        return with_margin or outside
+        safe = step.safe_uplinks(place)
+        return {s: ms for s, ms in outside.items() if s in safe} or outside
 
 
 def _candidates(step: Step, frames: Frames, first: int, last: int) -> Iterator[Choice]:

@@ -40,6 +40,11 @@ class Arcs:
     def satellite_count(self) -> int:
         return len(self.starts) - 1
 
+    def between(self, a: int, b: int) -> Mask:
+        """The two arcs of one link."""
+        found: Mask = (self.tail == a) & (self.head == b) | (self.tail == b) & (self.head == a)
+        return found
+
     def delays_ms(self, link_delay_ms: Floats, usable_links: Mask) -> Floats:
         """Each arc's delay; infinite where its link may not be used."""
         ticked_ms = np.maximum(whole_ticks(link_delay_ms), TICK_MS)

@@ -16,7 +16,11 @@ class OptimalPlanner:
     def choose(self, step: Step, flow: Flow) -> Choice | Refusal:
         """Nothing beats the shortest path, so search only if one relay cannot save it."""
         ups, downs, shortest = step.ways(flow)
-        if shortest:
+        if (
+            shortest
+            and step.ground_link(flow.src, shortest.src_satellite)
+            and step.ground_link(flow.dst, shortest.dst_satellite)
+        ):
             first, last, _ = shortest
             if step.segment(first, last):
                 return Choice(first, (), last)
@@ -47,6 +51,9 @@ def _why_end_is_unusable(step: Step, place: Place) -> Refusal:
     if step.too_close[list(step.uplinks(place))].all():
         reason = f"{which} is at risk, or closer to risk than theta = {rules.theta}.{mend}"
         return Refusal(choice.END_AT_RISK, reason)
+    for satellite in step.uplinks(place):
+        if not step.too_close[satellite] and step.thresholds.has_margin(satellite):
+            return step.why_ground_link_fails(place, satellite)
     reason = (
         f"{which} is too near to risk for margin_ms = {rules.margin_ms:g}, "
         f"clock error and drift.{mend}"
@@ -60,6 +67,8 @@ def _why_no_route(search: RelaySearch, flow: Flow, src: End, dst: End) -> Refusa
     demand = f"theta = {rules.theta}"
     if rules.threshold == "sound":
         demand += f" and margin_ms = {rules.margin_ms:g}"
+        if search.step.allowance.arc_jitter_us is not None:
+            demand += f" and false_reject_percent = {rules.false_reject_percent:g}"
     if search.connected(src, dst):
         reason = f"No route {ends} keeps {demand} within max_relays = {rules.max_relays}."
         return Refusal(choice.TOO_MANY_RELAYS, reason)

@@ -23,10 +23,11 @@ class Segment:
 
 @dataclass(frozen=True)
 class GroundLink:
-    """An end's link to its satellite. The threshold bounds a packet on its way down."""
+    """An end's link to its satellite. The threshold bounds a packet that goes up or down it."""
 
     delay_ms: float
     threshold_ms: float | None
+    timed: bool = True  # if not, it is trusted as a tunnel between its two ends
 
 
 @dataclass(frozen=True)

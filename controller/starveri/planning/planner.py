@@ -9,7 +9,7 @@ from starveri.planning import choice
 from starveri.planning.choice import Choice, Planner, Refusal
 from starveri.planning.drsa import DrsaPlanner
 from starveri.planning.optimal import OptimalPlanner
-from starveri.planning.plan import OK, GroundLink, Plan
+from starveri.planning.plan import OK, Plan
 from starveri.planning.step import Step
 from starveri.scenario.model import Flow, Scenario
 
@@ -23,40 +23,24 @@ def plan_flows(
     if planner is None:
         planner = DrsaPlanner() if scenario.verification.planner == "drsa" else OptimalPlanner()
     step = Step(snapshot, scenario, flows)
-    builder = _PlanBuilder(step, planner)
-    return [builder.plan(flow) for flow in flows]
+    return [_plan(step, planner, flow) for flow in flows]
 
 
-class _PlanBuilder:
-    def __init__(self, step: Step, planner: Planner) -> None:
-        self._step = step
-        self._planner = planner
-        self._ground_links: dict[tuple[int, float], GroundLink] = {}
-
-    def plan(self, flow: Flow) -> Plan:
-        step = self._step
-        ups, downs, shortest = step.ways(flow)
-        if shortest is None:
-            refusal = _why_unconnected(step, flow)
-            return Plan(flow, refusal.status, refusal.reason)
-        if step.risk.satellites:
-            answer: object = self._planner.choose(step, flow)
-        else:
-            answer = Choice(shortest.src_satellite, (), shortest.dst_satellite)
-        segments = step.check(flow, answer) if isinstance(answer, Choice) else _as_refusal(answer)
-        if isinstance(segments, Refusal):
-            return Plan(flow, segments.status, segments.reason, shortest_delay_ms=shortest.delay_ms)
-        first, last = segments[0].path[0], segments[-1].path[-1]
-        src_link = self._ground_link(first, ups[first])
-        dst_link = self._ground_link(last, downs[last])
-        return Plan(flow, OK, None, segments, src_link, dst_link, shortest.delay_ms)
-
-    def _ground_link(self, satellite: int, delay_ms: float) -> GroundLink:
-        link = self._ground_links.get((satellite, delay_ms))
-        if link is None:
-            link = GroundLink(delay_ms, self._step.thresholds.threshold_ms((satellite,), 0.0))
-            self._ground_links[satellite, delay_ms] = link
-        return link
+def _plan(step: Step, planner: Planner, flow: Flow) -> Plan:
+    shortest = step.ways(flow).shortest
+    if shortest is None:
+        refusal = _why_unconnected(step, flow)
+        return Plan(flow, refusal.status, refusal.reason)
+    if step.risk.satellites:
+        answer: object = planner.choose(step, flow)
+    else:
+        answer = Choice(shortest.src_satellite, (), shortest.dst_satellite)
+    segments = step.check(flow, answer) if isinstance(answer, Choice) else _as_refusal(answer)
+    if isinstance(segments, Refusal):
+        return Plan(flow, segments.status, segments.reason, shortest_delay_ms=shortest.delay_ms)
+    src_link = step.ground_link(flow.src, segments[0].path[0])
+    dst_link = step.ground_link(flow.dst, segments[-1].path[-1])
+    return Plan(flow, OK, None, segments, src_link, dst_link, shortest.delay_ms)
 
 
 def _as_refusal(answer: object) -> Refusal:

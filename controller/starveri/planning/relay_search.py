@@ -159,7 +159,9 @@ class RelaySearch:
         link_ms = np.empty(len(low))
         link_ms[arcs.link] = delay_ms
         usable = ~(step.too_close[low] | step.too_close[high])
-        usable &= step.thresholds.have_margin(lambda risk: risk.via_pairs_ms(low, high), link_ms)
+        usable &= step.thresholds.have_margin(
+            lambda risk: risk.via_pairs_ms(low, high), link_ms, step.allowance.of_links_ms()
+        )
         return np.where(usable[arcs.link], delay_ms, np.inf)
 
 

@@ -8,9 +8,11 @@ from operator import add
 from weakref import WeakKeyDictionary
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from starveri.constellation.snapshot import Snapshot
-from starveri.planning.graph import Arcs, Floats, Ids, Mask, Tree, arcs_of, grow_trees
+from starveri.planning.graph import TICK_MS, Floats, Ids, Mask, Tree, arcs_of, grow_trees
+from starveri.scenario.model import Place
 
 
 class _Columns(dict[int, list[float]]):
@@ -26,14 +28,18 @@ class _Columns(dict[int, list[float]]):
 
 
 class RiskDistances:
-    """The delays between each gate and every satellite, over one set of links."""
+    """The delays between each gate and every node, over one set of links.
 
-    def __init__(self, arcs: Arcs, arc_delay_ms: Floats, gates: Ids) -> None:
-        self.trees: list[Tree] = grow_trees(arcs.matrix(arc_delay_ms), gates)
-        out_of_reach = [np.full(arcs.satellite_count, np.inf)]
-        self.by_gate_ms: Floats = np.array([tree.delay_ms for tree in self.trees] or out_of_reach)
+    Arrays hold the satellites alone. `via_ms` also takes a place's number.
+    """
+
+    def __init__(self, links: csr_array, gates: Ids, satellite_count: int) -> None:
+        self.trees: list[Tree] = grow_trees(links, gates)
+        out_of_reach = [np.full(links.shape[0], np.inf)]
+        table_ms = np.array([tree.delay_ms for tree in self.trees] or out_of_reach)
+        self.by_gate_ms: Floats = table_ms[:, :satellite_count]
         self.nearest_ms: Floats = self.by_gate_ms.min(axis=0)
-        self._columns = _Columns(self.by_gate_ms)
+        self._columns = _Columns(table_ms)
 
     def via_ms(self, a: int, b: int) -> float:
         """The least delay from `a` to `b` through a risk satellite."""
@@ -59,8 +65,8 @@ def _least(rows: Iterator[Floats]) -> Floats:
 class Risk:
     """A snapshot's risk satellites.
 
-    A way in from outside first touches a gate: a risk satellite with a link to a safe one. So
-    only gates need a search, and a large area costs as much as its rim.
+    A way in from outside first touches a gate: a risk satellite with a link to a safe one or
+    to the ground. So only gates need a search, and a large area costs about as much as its rim.
     """
 
     def __init__(self, snapshot: Snapshot) -> None:
@@ -71,26 +77,55 @@ class Risk:
         self._arc_possible = snapshot.link_possible[arcs.link]
         leads_out = self._arc_possible & self.at_risk[arcs.tail] & ~self.at_risk[arcs.head]
         self.gates: Ids = np.unique(arcs.tail[leads_out])
+        self._rows = snapshot.access.rows
+        self._ground = snapshot.access.possible or snapshot.access.ways_in_view(len(self.at_risk))
         self.up_delay_ms = arcs.delays_ms(snapshot.link_delay_ms, snapshot.link_up)
         self._possible_delay_ms = arcs.delays_ms(snapshot.link_delay_ms, snapshot.link_possible)
         self._least_delay_ms = arcs.delays_ms(snapshot.link_least_delay_ms, snapshot.link_possible)
 
+    def node_of(self, place: Place) -> int:
+        return len(self.at_risk) + self._rows[place]
+
     @cached_property
     def at_least_delays(self) -> RiskDistances:
-        """What sound limits allow for: every possible link at its shortest within the horizon."""
-        return RiskDistances(self.arcs, self._least_delay_ms, self.gates)
+        """What sound limits allow for: every possible way at its shortest within the horizon."""
+        return self._with_ground(self._least_delay_ms)
+
+    @cached_property
+    def over_all_ways(self) -> RiskDistances:
+        """What slack is measured by: every possible link as long as it is now, and the ground."""
+        return self._with_ground(self._possible_delay_ms)
 
     @cached_property
     def over_possible_links(self) -> RiskDistances:
-        """What slack is measured by: every possible link as long as it is now."""
-        return RiskDistances(self.arcs, self._possible_delay_ms, self.gates)
+        """What the paper prices: the links between satellites alone."""
+        return self._in_space(self._possible_delay_ms)
 
     @cached_property
     def over_up_links(self) -> RiskDistances:
-        """What an attacker can use at this instant."""
+        """Those of them that work at this instant."""
         if np.array_equal(self.up_delay_ms, self._possible_delay_ms):
             return self.over_possible_links
-        return RiskDistances(self.arcs, self.up_delay_ms, self.gates)
+        return self._in_space(self.up_delay_ms)
+
+    def _in_space(self, arc_delay_ms: Floats) -> RiskDistances:
+        return RiskDistances(self.arcs.matrix(arc_delay_ms), self.gates, len(self.at_risk))
+
+    def _with_ground(self, arc_delay_ms: Floats) -> RiskDistances:
+        arcs, ground, is_real = self.arcs, self._ground, self._arc_possible
+        size = len(self.at_risk) + ground.place_count
+        low, high = ground.ends.T
+        ground_ms = np.maximum(np.floor(ground.least_delay_ms / TICK_MS), 1) * TICK_MS
+        if (high < len(self.at_risk)).any():  # a bounce never beats a link between the same two
+            is_new = ~np.isin(low * size + high, (arcs.tail * size + arcs.head)[is_real])
+            low, high, ground_ms = low[is_new], high[is_new], ground_ms[is_new]
+        tail = np.concatenate([arcs.tail[is_real], low, high])
+        head = np.concatenate([arcs.head[is_real], high, low])
+        delay_ms = np.concatenate([arc_delay_ms[is_real], ground_ms, ground_ms])
+        at_risk = np.concatenate([self.at_risk, np.zeros(ground.place_count, dtype=bool)])
+        gates = np.unique(tail[at_risk[tail] & ~at_risk[head]])
+        links = csr_array((delay_ms, (tail.astype(np.int32), head.astype(np.int32))), (size, size))
+        return RiskDistances(links, gates, len(self.at_risk))
 
     def closer_than(self, hops: int) -> Mask:
         """The risk satellites, and those that are fewer than `hops` links from one."""

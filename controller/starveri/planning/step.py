@@ -15,7 +15,8 @@ from starveri.constellation.snapshot import Snapshot
 from starveri.planning import choice
 from starveri.planning.choice import Choice, Refusal
 from starveri.planning.graph import TICK_MS, Floats, Mask, Tree, grow_trees_from_ground
-from starveri.planning.plan import Segment
+from starveri.planning.jitter import Allowance
+from starveri.planning.plan import GroundLink, Segment
 from starveri.planning.risk import risk_of
 from starveri.planning.routes import Routes, unmarked
 from starveri.planning.thresholds import Thresholds
@@ -45,8 +46,12 @@ class Step:
         self.scenario = scenario
         self.risk = risk_of(snapshot)
         self.too_close: Mask = self.risk.closer_than(scenario.verification.theta)
-        self.routes = Routes(self.risk.arcs, self.risk.up_delay_ms, self.too_close)
-        self.thresholds = Thresholds(snapshot, scenario.verification)
+        self.allowance = Allowance(scenario, self.risk.arcs)
+        self.routes = Routes(
+            self.risk.arcs, self.risk.up_delay_ms, self.too_close, self.allowance.arc_jitter_us
+        )
+        self.thresholds = Thresholds(snapshot, scenario.verification, self.allowance)
+        self._ground_links: dict[tuple[Place, int], GroundLink | None] = {}
         self._uplinks: dict[Place, dict[int, float]] = {}
         self._ground_trees: dict[Place, Tree] = {}
         self._segments: dict[tuple[int, int], Segment | None] = {}
@@ -74,12 +79,35 @@ class Step:
         return uplinks
 
     def safe_uplinks(self, place: Place) -> dict[int, float]:
-        """Those of a place's uplinks that an admissible segment can end on."""
+        """Those of a place's uplinks that are admissible, and that such a segment can end on."""
         return {
             satellite: delay_ms
             for satellite, delay_ms in self.uplinks(place).items()
-            if not self.too_close[satellite] and self.thresholds.has_margin(satellite)
+            if not self.too_close[satellite]
+            and self.thresholds.has_margin(satellite)
+            and self.ground_link(place, satellite)
         }
+
+    def ground_link(self, place: Place, satellite: int) -> GroundLink | None:
+        """One of a place's uplinks, if it is admissible: untimed, or with margin."""
+        try:
+            return self._ground_links[place, satellite]
+        except KeyError:
+            link = self.thresholds.ground_link(place, satellite, self.uplinks(place)[satellite])
+            self._ground_links[place, satellite] = link
+            return link
+
+    def why_ground_link_fails(self, place: Place, satellite: int) -> Refusal:
+        node, delay_ms = self.risk.node_of(place), self.uplinks(place)[satellite]
+        shortfall = self.thresholds.shortfall(
+            self.thresholds.slack_ms(node, satellite, delay_ms),
+            self.allowance.of_ground_ms(place, satellite),
+        )
+        reason = (
+            f"The link from {place.name} to satellite {satellite} {shortfall}"
+            ' With ground_links = "untimed" it needs none.'
+        )
+        return Refusal(choice.TOO_LITTLE_MARGIN, reason)
 
     def ways(self, flow: Flow) -> Ways:
         ways = self._ways.get(id(flow))
@@ -101,23 +129,26 @@ class Step:
     def relay_on_the_way(self, a: int, b: int) -> int | None:
         """A satellite that cuts the shortest path into two admissible segments, if one is found.
 
-        Along the path the first part loses slack and the second gains it. Where they cross,
-        the lesser of the two is greatest.
+        Along the path the first part loses slack and the second gains it, also beyond what
+        their jitter needs. Where they cross, the lesser of the two is greatest.
         """
         if self.routes.clear_delay_ms(a, b) is None:
             return None
         path, delay_to_ms = self.routes.path(a, b), self.routes.delay_along(a, b)
         if len(path) < 3:
             return None
-        whole_ms, via_ms = delay_to_ms(b), self.risk.over_possible_links.via_ms
+        whole_ms, via_ms = delay_to_ms(b), self.thresholds.now.via_ms
+        wait_ms = self.allowance.of_path_ms
 
-        def second_has_more_slack(cut: int) -> bool:
-            return via_ms(cut, b) - via_ms(a, cut) >= whole_ms - 2 * delay_to_ms(cut)
+        def first_spare_ms(at: int) -> float:
+            return via_ms(a, path[at]) - delay_to_ms(path[at]) - wait_ms(path[: at + 1])
 
-        at = bisect_left(path, True, 1, len(path) - 2, key=second_has_more_slack)
-        first_slack_ms = via_ms(a, path[at]) - delay_to_ms(path[at])
-        earlier = path[at - 1]
-        if at > 1 and via_ms(earlier, b) - whole_ms + delay_to_ms(earlier) > first_slack_ms:
+        def second_spare_ms(at: int) -> float:
+            return via_ms(path[at], b) - whole_ms + delay_to_ms(path[at]) - wait_ms(path[at:])
+
+        cuts = range(1, len(path) - 2)
+        at = 1 + bisect_left(cuts, True, key=lambda at: second_spare_ms(at) >= first_spare_ms(at))
+        if at > 1 and second_spare_ms(at - 1) > first_spare_ms(at):
             at -= 1
         first_ms = delay_to_ms(path[at])
         first = self.thresholds.segment(path[: at + 1], first_ms)
@@ -129,10 +160,12 @@ class Step:
 
     def admissible_delays_ms(self, a: int) -> Floats:
         """The delay of the segment from `a` to each satellite; infinite if not admissible."""
-        delay_ms = self.routes.tree(a).delay_ms
+        tree = self.routes.tree(a)
         admissible = self.routes.keeps_clear_to_all(a)
-        admissible &= self.thresholds.have_margin(lambda risk: risk.via_to_all_ms(a), delay_ms)
-        return np.where(admissible, delay_ms, np.inf)
+        admissible &= self.thresholds.have_margin(
+            lambda risk: risk.via_to_all_ms(a), tree.delay_ms, self.allowance.of_tree_ms(tree)
+        )
+        return np.where(admissible, tree.delay_ms, np.inf)
 
     def check(self, flow: Flow, chosen: Choice) -> tuple[Segment, ...] | Refusal:
         """A choice's segments, or the first of the scenario's rules that it breaks."""
@@ -157,6 +190,9 @@ class Step:
             if segment is None:
                 return self._why_inadmissible(a, b)
             segments.append(segment)
+        for place, satellite in ((flow.src, stops[0]), (flow.dst, stops[-1])):
+            if self.ground_link(place, satellite) is None:
+                return self.why_ground_link_fails(place, index(satellite))
         return tuple(segments)
 
     def _shortest(
@@ -184,14 +220,11 @@ class Step:
         if self.routes.clear_delay_ms(a, b) is None:
             reason = f"The shortest path {segment} comes closer to risk than theta = {rules.theta}."
             return Refusal(choice.TOO_CLOSE_TO_RISK, reason)
-        slack_ms = self.thresholds.slack_ms(a, b, delay_ms)
-        need = (
-            f"margin_ms is {rules.margin_ms:g}"
-            if slack_ms < rules.margin_ms
-            else "clock error and drift need more"
+        shortfall = self.thresholds.shortfall(
+            self.thresholds.slack_ms(a, b, delay_ms),
+            self.allowance.of_path_ms(self.routes.path(a, b)),
         )
-        reason = f"The segment {segment} has {slack_ms:.2f} ms of slack, but {need}."
-        return Refusal(choice.TOO_LITTLE_MARGIN, reason)
+        return Refusal(choice.TOO_LITTLE_MARGIN, f"The segment {segment} {shortfall}")
 
     def _search_from_ground(self, places: Sequence[Place]) -> None:
         missing = [place for place in dict.fromkeys(places) if place not in self._ground_trees]

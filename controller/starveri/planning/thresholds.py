@@ -1,4 +1,4 @@
-"""How much longer than its shortest path a segment may take, and whether that is enough."""
+"""How much longer than its shortest path a leg may take, and whether that is enough."""
 
 from __future__ import annotations
 
@@ -7,9 +7,10 @@ from collections.abc import Callable, Sequence
 
 from starveri.constellation.snapshot import Snapshot
 from starveri.planning.graph import Floats, Mask
-from starveri.planning.plan import Segment
+from starveri.planning.jitter import Allowance
+from starveri.planning.plan import GroundLink, Segment
 from starveri.planning.risk import RiskDistances, risk_of
-from starveri.scenario.model import Verification
+from starveri.scenario.model import Place, Verification
 
 # Two timestamps and the limit are each rounded to a microsecond.
 ROUNDING_GUARD_MS = 0.005
@@ -21,55 +22,89 @@ SMALL_DRIFT_FRACTION = 0.002
 class Thresholds:
     """The scenario's threshold rule in one snapshot. docs/planning.md derives the guard."""
 
-    def __init__(self, snapshot: Snapshot, verification: Verification) -> None:
-        self.sound = verification.threshold == "sound"
-        risk = risk_of(snapshot)
-        self._now = risk.over_possible_links
+    def __init__(self, snapshot: Snapshot, rules: Verification, allowance: Allowance) -> None:
+        self.sound = rules.threshold == "sound"
+        self._risk = risk = risk_of(snapshot)
+        self._allowance = allowance
+        self.now = risk.over_all_ways if self.sound else risk.over_possible_links
         # Within the horizon no detour is quicker than this share of these distances.
-        self._share, self._drifted = 1 - snapshot.link_drift_fraction, self._now
+        self._share, self._drifted = 1 - snapshot.link_drift_fraction, self.now
         if self.sound and snapshot.link_drift_fraction > SMALL_DRIFT_FRACTION:
             self._share, self._drifted = 1.0, risk.at_least_delays
-        self._margin_ms = verification.margin_ms
+        self._margin_ms = rules.margin_ms
+        self._times_ground = rules.ground_links == "timed"
         # Two clocks that are each off can make a detour look quicker, or an honest packet slower.
-        self._clock_ms = 2 * verification.clock_error_ms
-        self._guard_ms = self._clock_ms + snapshot.access_drift_ms + ROUNDING_GUARD_MS
+        self._clock_ms = 2 * rules.clock_error_ms
+        self._guard_ms = self._clock_ms + ROUNDING_GUARD_MS
 
     def slack_ms(self, a: int, b: int, delay_ms: float) -> float:
         """What the cheapest detour through a risk satellite adds to the delay from `a` to `b`."""
-        return self._now.via_ms(a, b) - delay_ms
-
-    def threshold_ms(self, path: Sequence[int], delay_ms: float) -> float | None:
-        """For a segment; or, given one satellite and no delay, for the way down from it."""
-        if self.sound:
-            quickest_detour_ms = self._share * self._drifted.via_ms(path[0], path[-1])
-            threshold_ms = quickest_detour_ms - self._guard_ms - delay_ms
-        else:
-            threshold_ms = 2 * min(map(self._now.nearest_ms.item, path))
-        return threshold_ms if threshold_ms < math.inf else None
+        return self.now.via_ms(a, b) - delay_ms
 
     def segment(self, path: tuple[int, ...], delay_ms: float) -> Segment | None:
-        """None unless the slack reaches the margin and the threshold has room for clock error."""
-        threshold_ms = self.threshold_ms(path, delay_ms)
-        if self.sound and threshold_ms is not None:
-            if threshold_ms < self._clock_ms:
-                return None
-            # The threshold is under the slack, so a large one settles the matter.
-            margin_ms = self._margin_ms
-            if threshold_ms < margin_ms and self.slack_ms(path[0], path[-1], delay_ms) < margin_ms:
-                return None
-        return Segment(path, delay_ms, threshold_ms)
+        """None unless the slack reaches the margin, with room for clock error and jitter."""
+        if not self.sound:
+            return Segment(path, delay_ms, _finite(self._paper_ms(path)))
+        threshold_ms = self._sound_ms(path[0], path[-1], delay_ms)
+        wait_ms = self._allowance.of_path_ms(path)
+        if self._has_room(path[0], path[-1], delay_ms, threshold_ms, wait_ms):
+            return Segment(path, delay_ms, _finite(threshold_ms))
+        return None
+
+    def ground_link(self, place: Place, satellite: int, delay_ms: float) -> GroundLink | None:
+        """Likewise for a place's link, which is a leg in either direction."""
+        if not self._times_ground:
+            return GroundLink(delay_ms, None, timed=False)
+        if not self.sound:
+            return GroundLink(delay_ms, _finite(self._paper_ms([satellite])))
+        node = self._risk.node_of(place)
+        threshold_ms = self._sound_ms(node, satellite, delay_ms)
+        wait_ms = self._allowance.of_ground_ms(place, satellite)
+        if self._has_room(node, satellite, delay_ms, threshold_ms, wait_ms):
+            return GroundLink(delay_ms, _finite(threshold_ms))
+        return None
 
     def has_margin(self, satellite: int) -> bool:
         """Whether a satellite is far enough from risk to lie on any segment."""
         return self.segment((satellite,), 0.0) is not None
 
     def have_margin(
-        self, via_ms: Callable[[RiskDistances], Floats], delay_ms: Floats
+        self, via_ms: Callable[[RiskDistances], Floats], delay_ms: Floats, wait_ms: Floats | float
     ) -> Mask | bool:
         """The test of `segment` for many at once, given how to look up their cheapest detours."""
         if not self.sound:
             return True
-        now_ms = via_ms(self._now)
-        drifted_ms = now_ms if self._drifted is self._now else via_ms(self._drifted)
+        now_ms = via_ms(self.now)
+        drifted_ms = now_ms if self._drifted is self.now else via_ms(self._drifted)
         limit_ms = self._share * drifted_ms - self._guard_ms
-        return (now_ms >= delay_ms + self._margin_ms) & (limit_ms >= delay_ms + self._clock_ms)
+        has_room = limit_ms >= delay_ms + (self._clock_ms + wait_ms)
+        return (now_ms >= delay_ms + self._margin_ms) & has_room
+
+    def shortfall(self, slack_ms: float, wait_ms: float) -> str:
+        """The end of a sentence on a leg that has too little room."""
+        if slack_ms < self._margin_ms:
+            need = f"margin_ms is {self._margin_ms:g}"
+        elif wait_ms:
+            need = f"false_reject_percent needs a threshold of {wait_ms + self._clock_ms:.2f} ms"
+        else:
+            need = "clock error and drift need more"
+        return f"has {slack_ms:.2f} ms of slack, but {need}."
+
+    def _sound_ms(self, a: int, b: int, delay_ms: float) -> float:
+        return self._share * self._drifted.via_ms(a, b) - self._guard_ms - delay_ms
+
+    def _paper_ms(self, path: Sequence[int]) -> float:
+        nearest_ms: float = min(map(self.now.nearest_ms.item, path))
+        return 2 * nearest_ms
+
+    def _has_room(
+        self, a: int, b: int, delay_ms: float, threshold_ms: float, wait_ms: float
+    ) -> bool:
+        if threshold_ms < self._clock_ms + wait_ms:
+            return False
+        # The threshold is under the slack, so a large one settles the matter.
+        return threshold_ms >= self._margin_ms or self.slack_ms(a, b, delay_ms) >= self._margin_ms
+
+
+def _finite(threshold_ms: float) -> float | None:
+    return threshold_ms if threshold_ms < math.inf else None

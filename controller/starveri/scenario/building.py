@@ -17,6 +17,7 @@ from starveri.scenario.names import printable
 from starveri.scenario.neighbours import neighbours
 from starveri.scenario.places import PlaceBook, checked_name, checked_place
 from starveri.scenario.stations import read_stations
+from starveri.scenario.traces import read_trace
 
 Shells = tuple[model.Shell, ...]
 
@@ -41,7 +42,7 @@ def build_scenario(file: schema.ScenarioFile, path: Path, notes: list[str]) -> m
         verification=model.Verification(**dict(file.verification)),
         flows=flows,
         stations=stations,
-        links=_links(file.links, shells),
+        links=replace(_links(file.links, shells), ground_trace=_trace(file, path.parent, notes)),
         failures=tuple(_failures(file, shells, notes)),
         node_image=file.nodes.image,
         notes=tuple(dict.fromkeys(map(printable, notes))),
@@ -123,7 +124,7 @@ def _risk_areas(
                 area = country_area(table.country or "")
         with _key(f"{key}.name"):
             name = area.name if table.name is None else checked_name(table.name)
-        yield replace(area, name=name, reach=table.reach)
+        yield replace(area, name=name, reach=table.reach, linger_s=table.linger_s)
 
 
 def _stations_and_flows(
@@ -188,11 +189,28 @@ def _links(table: schema.LinksTable, shells: Shells) -> model.Links:
             a, b = _link(entry.a, entry.b, shells)
             changes = entry.model_dump(exclude={"a", "b"}, exclude_none=True)
             if not changes:
-                raise InputError("this changes nothing. Add bandwidth_mbps or loss_percent.")
+                raise InputError(
+                    "this changes nothing. Add bandwidth_mbps, loss_percent or jitter_ms."
+                )
             if (a, b) in overrides:
                 raise InputError(f"the link {a}-{b} has an override already. Keep one of them.")
             overrides[a, b] = model.LinkOverride(a, b, replace(usual, **changes))
-    return model.Links(usual, model.LinkQuality(**dict(table.ground)), tuple(overrides.values()))
+    ground = table.ground.model_dump(include=set(schema.QualityTable.model_fields))
+    return model.Links(usual, model.LinkQuality(**ground), tuple(overrides.values()))
+
+
+def _trace(file: schema.ScenarioFile, folder: Path, notes: list[str]) -> model.DelayTrace | None:
+    ground, rules = file.links.ground, file.verification
+    if ground.delay_trace is None:
+        return None
+    with _key("links.ground.delay_trace"):
+        trace = read_trace(_locate(ground.delay_trace, folder), ground.delay_trace_step_ms, notes)
+    if rules.ground_links == "timed" and (most_ms := max(trace.extra_ms)) > rules.margin_ms:
+        notes.append(
+            f"{trace.name} adds up to {most_ms:g} ms, which a timed ground link near a risk area"
+            ' has no room for. With ground_links = "untimed" under [verification] it has no limit.'
+        )
+    return trace
 
 
 def _failures(

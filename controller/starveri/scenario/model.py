@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import UTC, datetime
+from functools import cached_property
 from typing import TYPE_CHECKING, Literal
 
 if TYPE_CHECKING:
@@ -92,6 +93,7 @@ class RiskArea:
     name: str
     shape: Circle | BaseGeometry
     reach: Literal["overhead", "visible"] = "overhead"
+    linger_s: float = 0.0  # a satellite stays at risk for this long after it leaves
 
 
 @dataclass(frozen=True)
@@ -101,6 +103,8 @@ class Ground:
     min_elevation_deg: float = 25.0
     max_range_km: float | None = None
     access: Literal["nearest", "best"] = "nearest"
+    # Where an attacker can take a packet from one satellite and hand it to another.
+    bounces: Literal["places", "anywhere"] = "places"
 
 
 @dataclass(frozen=True)
@@ -112,12 +116,16 @@ class Verification:
     margin_ms: float = 10.0
     probe_period_s: float = 5.0
     clock_error_ms: float = 0.0  # each node's clock is off by at most this, either way
+    false_reject_percent: float | None = None  # of honest packets, at most, for jitter
+    ground_links: Literal["timed", "untimed"] = "timed"
+    encrypt: bool = False
 
 
 @dataclass(frozen=True)
 class LinkQuality:
     bandwidth_mbps: float = 0.0  # 0 is no limit
     loss_percent: float = 0.0
+    jitter_ms: float = 0.0  # the mean of an exponential wait at each crossing
 
 
 @dataclass(frozen=True)
@@ -130,10 +138,65 @@ class LinkOverride:
 
 
 @dataclass(frozen=True)
+class GroundOverride:
+    """The quality of the link between one place and one satellite."""
+
+    place: Place
+    satellite: int
+    quality: LinkQuality
+
+
+@dataclass(frozen=True)
+class DelayTrace:
+    """Delay that every ground link adds: a value for each `step_ms` from t = 0, over and over."""
+
+    name: str
+    step_ms: float
+    extra_ms: tuple[float, ...]
+
+    def __hash__(self) -> int:
+        return hash((self.name, len(self.extra_ms)))  # the values are too many to hash each step
+
+    @cached_property
+    def mean_ms(self) -> float:
+        return sum(self.extra_ms) / len(self.extra_ms)
+
+
+@dataclass(frozen=True)
 class Links:
     satellite: LinkQuality = LinkQuality()
     ground: LinkQuality = LinkQuality()
     overrides: tuple[LinkOverride, ...] = ()
+    ground_trace: DelayTrace | None = None
+    ground_overrides: tuple[GroundOverride, ...] = ()
+
+    def between(self, a: int, b: int) -> LinkQuality:
+        return self._by_ends.get((a, b) if a < b else (b, a), self.satellite)
+
+    def to_ground(self, place: Place, satellite: int) -> LinkQuality:
+        return self._by_ends.get((place, satellite), self.ground)
+
+    def changed(self, a: int | Place, b: int, quality: LinkQuality) -> Links:
+        """With one link's quality replaced."""
+        if isinstance(a, Place):
+            on_ground = [o for o in self.ground_overrides if (o.place, o.satellite) != (a, b)]
+            return replace(self, ground_overrides=(*on_ground, GroundOverride(a, b, quality)))
+        a, b = sorted((a, b))
+        in_space = [o for o in self.overrides if (o.a, o.b) != (a, b)]
+        return replace(self, overrides=(*in_space, LinkOverride(a, b, quality)))
+
+    @cached_property
+    def have_waits(self) -> bool:
+        """Whether any link takes longer at one time than at another."""
+        qualities = (self.satellite, self.ground, *self._by_ends.values())
+        return self.ground_trace is not None or any(quality.jitter_ms for quality in qualities)
+
+    @cached_property
+    def _by_ends(self) -> dict[tuple[int | Place, int], LinkQuality]:
+        return {
+            **{(link.a, link.b): link.quality for link in self.overrides},
+            **{(link.place, link.satellite): link.quality for link in self.ground_overrides},
+        }
 
 
 @dataclass(frozen=True)

@@ -47,6 +47,10 @@ Inclination = Annotated[float, Field(ge=0, le=180)]
 SatelliteId = Annotated[int, Field(ge=0)]
 Bandwidth = Annotated[float, Field(ge=0, le=10_000_000, description="0 is no limit.")]
 Loss = Annotated[float, Field(ge=0, le=100)]
+Jitter = Annotated[
+    float,
+    Field(ge=0, le=limits.MAX_JITTER_MS, description="The mean of a random wait at each crossing."),
+]
 Seconds = Annotated[float, Field(ge=0, le=limits.MAX_DURATION_S)]
 FileName = Annotated[str, Field(min_length=1, description="Relative to the scenario file.")]
 LineOfSight = Annotated[bool, Field(description="False keeps links that pass through the Earth.")]
@@ -106,6 +110,10 @@ class GroundTable(Table):
     min_elevation_deg: float = Field(default=Ground.min_elevation_deg, ge=0, lt=90)
     max_range_km: Annotated[float, Field(gt=0, le=100_000)] | None = None
     access: Annotated[Literal["nearest", "best"], AnyCase] = Ground.access
+    bounces: Annotated[Literal["places", "anywhere"], AnyCase] = Field(
+        default=Ground.bounces,
+        description="Where an attacker can pass a packet between satellites by way of the ground.",
+    )
 
     @model_validator(mode="after")
     def _one_rule(self) -> Self:
@@ -130,6 +138,12 @@ class AreaTable(Table):
     reach: Annotated[Literal["overhead", "visible"], AnyCase] = Field(
         default="overhead", description="Satellites over the area, or all in view from it."
     )
+    linger_s: float = Field(
+        default=0.0,
+        ge=0,
+        le=limits.MAX_LINGER_S,
+        description="How long a satellite stays at risk after it leaves.",
+    )
 
     @model_validator(mode="after")
     def _one_shape(self) -> Self:
@@ -146,7 +160,7 @@ class VerificationTable(Table):
     )
     max_relays: int = Field(default=Verification.max_relays, ge=0, le=8)
     margin_ms: float = Field(
-        default=Verification.margin_ms, ge=0, le=1000, description="A segment's least slack."
+        default=Verification.margin_ms, ge=0, le=1000, description="A leg's least slack."
     )
     probe_period_s: float = Field(default=Verification.probe_period_s, ge=0.01, le=86_400)
     clock_error_ms: float = Field(
@@ -155,6 +169,14 @@ class VerificationTable(Table):
         le=1000,
         description="The most that any node's clock is off, either way.",
     )
+    false_reject_percent: Annotated[float, Field(ge=1e-9, le=10)] | None = Field(
+        default=None, description="Plan so that jitter rejects at most this share of packets."
+    )
+    ground_links: Annotated[Literal["timed", "untimed"], AnyCase] = Field(
+        default=Verification.ground_links,
+        description='"untimed" trusts that no attacker can put a packet onto a ground link.',
+    )
+    encrypt: bool = Field(default=False, description="Seal payloads from end to end.")
 
     @model_validator(mode="after")
     def _margin_covers_clock_error(self) -> Self:
@@ -200,6 +222,22 @@ class FlowTable(Table):
 class QualityTable(Table):
     bandwidth_mbps: Bandwidth = 0.0
     loss_percent: Loss = 0.0
+    jitter_ms: Jitter = 0.0
+
+
+class GroundQualityTable(QualityTable):
+    delay_trace: FileName | None = Field(
+        default=None, description="Measured delays in ms, one a line, relative to this file."
+    )
+    delay_trace_step_ms: float = Field(
+        default=10.0, ge=1, le=86_400_000, description="The time from one line to the next."
+    )
+
+    @model_validator(mode="after")
+    def _step_has_a_trace(self) -> Self:
+        if "delay_trace_step_ms" in self.model_fields_set and self.delay_trace is None:
+            raise ValueError("delay_trace_step_ms does nothing alone. Add delay_trace.")
+        return self
 
 
 class OverrideTable(Table):
@@ -209,11 +247,12 @@ class OverrideTable(Table):
     b: SatelliteId
     bandwidth_mbps: Bandwidth | None = None
     loss_percent: Loss | None = None
+    jitter_ms: Jitter | None = None
 
 
 class LinksTable(Table):
     satellite: QualityTable = Field(default_factory=QualityTable)
-    ground: QualityTable = Field(default_factory=QualityTable)
+    ground: GroundQualityTable = Field(default_factory=GroundQualityTable)
     overrides: list[OverrideTable] = []
 
 

@@ -9,6 +9,7 @@ from starveri.scenario.model import (
     Circle,
     Failure,
     LinkQuality,
+    Links,
     Place,
     RiskArea,
     Scenario,
@@ -17,6 +18,10 @@ from starveri.scenario.model import (
 )
 
 _LISTED = 12  # entries of a list in the text; the JSON has them all
+_BOUNCES = {
+    "places": "an attacker may pass packets on at any of the places",
+    "anywhere": "an attacker may pass packets on anywhere on Earth",
+}
 
 
 def summary_json(scenario: Scenario) -> dict[str, Any]:
@@ -32,7 +37,7 @@ def summary_json(scenario: Scenario) -> dict[str, Any]:
         "verification": asdict(scenario.verification),
         "places": [vars(place) for place in scenario.places],
         "flows": [{"src": flow.src.name, "dst": flow.dst.name} for flow in scenario.flows],
-        "links": asdict(scenario.links),
+        "links": _links_json(scenario.links),
         "failures": [
             {
                 "satellites": sorted(failure.outage.satellites),
@@ -60,17 +65,24 @@ def summary_text(scenario: Scenario) -> str:
             f"in steps of {scenario.step_s:g} s"
         ],
         "Shells": list(_shell_lines(scenario.shells)),
-        "Ground": [f"the {ground.access} satellite {reach}"],
+        "Ground": [f"the {ground.access} satellite {reach}", _BOUNCES[ground.bounces]],
         "Risk areas": [_area_line(area) for area in scenario.risk_areas] or ["none"],
         "Verification": [
             f"{rules.planner} planner, {rules.threshold} threshold, theta {rules.theta}, "
             f"at most {_count(rules.max_relays, 'relay')}",
             f"margin {rules.margin_ms:g} ms, clock error {rules.clock_error_ms:g} ms, "
             f"probes every {rules.probe_period_s:g} s",
+            f"ground links {rules.ground_links}, "
+            f"payloads {'encrypted' if rules.encrypt else 'in the clear'}",
+            *(
+                [f"jitter may reject {rules.false_reject_percent:g} % of honest packets"]
+                if rules.false_reject_percent
+                else []
+            ),
         ],
         "Links": [
             f"satellite: {_quality(links.satellite)}",
-            f"ground: {_quality(links.ground)}",
+            f"ground: {_quality(links.ground)}{_trace_words(links)}",
             *(f"{link.a}-{link.b}: {_quality(link.quality)}" for link in links.overrides),
         ],
         "Failures": [_failure_line(failure) for failure in scenario.failures],
@@ -134,7 +146,7 @@ def _shell_lines(shells: tuple[Shell, ...]) -> Iterator[str]:
 
 
 def _area_json(area: RiskArea) -> dict[str, Any]:
-    common = {"name": area.name, "reach": area.reach}
+    common = {"name": area.name, "reach": area.reach, "linger_s": area.linger_s}
     if isinstance(area.shape, Circle):
         return common | {"circle": asdict(area.shape)}
     return common | {
@@ -146,6 +158,8 @@ def _area_json(area: RiskArea) -> dict[str, Any]:
 
 def _area_line(area: RiskArea) -> str:
     line = f"{area.name}: satellites {area.reach}"
+    if area.linger_s:
+        line += f", and for {area.linger_s:g} s after"
     if isinstance(area.shape, Circle):
         return line
     west, south, east, north = area.shape.bounds
@@ -154,7 +168,32 @@ def _area_line(area: RiskArea) -> str:
 
 def _quality(quality: LinkQuality) -> str:
     rate = f"{quality.bandwidth_mbps:,.10g} Mbit/s" if quality.bandwidth_mbps else "no rate limit"
-    return f"{rate}, {quality.loss_percent:g} % loss"
+    jitter = f", {quality.jitter_ms:g} ms of jitter" if quality.jitter_ms else ""
+    return f"{rate}, {quality.loss_percent:g} % loss{jitter}"
+
+
+def _links_json(links: Links) -> dict[str, Any]:
+    trace = links.ground_trace
+    return {
+        "satellite": asdict(links.satellite),
+        "ground": asdict(links.ground),
+        "overrides": [asdict(link) for link in links.overrides],
+        "ground_trace": trace
+        and {
+            "name": trace.name,
+            "step_ms": trace.step_ms,
+            "values": len(trace.extra_ms),
+            "mean_extra_ms": trace.mean_ms,
+            "max_extra_ms": max(trace.extra_ms),
+        },
+    }
+
+
+def _trace_words(links: Links) -> str:
+    if (trace := links.ground_trace) is None:
+        return ""
+    length_s = len(trace.extra_ms) * trace.step_ms / 1000
+    return f", up to {max(trace.extra_ms):g} ms more by {trace.name} ({length_s:g} s, repeated)"
 
 
 def _failure_line(failure: Failure) -> str:

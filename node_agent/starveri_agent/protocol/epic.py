@@ -22,7 +22,7 @@ _HOP_BYTES = 5
 
 
 def keys(identity: Identity, route: Route) -> dict[int, MacKey]:
-    return shared_keys(identity, route, hub=route.src)
+    return shared_keys(identity, route, route.src, (route.dst, *route.stops))
 
 
 def header_bytes(satellite_count: int) -> int:

@@ -46,6 +46,10 @@ def without_hop_by_hop(packet: bytes, destination: bytes) -> bytes:
     return rebuild(packet, destination, *after_hop_by_hop(packet))
 
 
+def readdressed(packet: bytes, destination: bytes) -> bytes:
+    return packet[: DESTINATION.start] + destination + packet[HEADER_BYTES:]
+
+
 def passed_on(packet: bytes, destination: bytes) -> bytearray:
     """A copy to edit, one hop older and bound for the next stop."""
     onward = bytearray(packet)

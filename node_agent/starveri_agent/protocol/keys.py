@@ -45,11 +45,14 @@ class Identity:
         return peer in self._public_keys
 
     def key_with(self, peer: int, purpose: bytes) -> MacKey:
-        """The key that only this node and the peer can derive for that purpose."""
+        return MacKey(self.secret_with(peer, purpose))
+
+    def secret_with(self, peer: int, purpose: bytes) -> bytes:
+        """The 32 bytes that only this node and the peer can derive for that purpose."""
         if peer not in self._shared_secrets:
             public_key = X25519PublicKey.from_public_bytes(self._public_keys[peer])
             self._shared_secrets[peer] = self._private_key.exchange(public_key)
-        return MacKey(HKDF(SHA256(), 32, _SALT, purpose).derive(self._shared_secrets[peer]))
+        return HKDF(SHA256(), 32, _SALT, purpose).derive(self._shared_secrets[peer])
 
     def link_key(self, neighbour: int) -> MacKey:
         if neighbour not in self._link_keys:

@@ -2,22 +2,24 @@
 
      0               8               16              24            31
     +---------------+---------------+---------------+---------------+
-    |  next header  | header length |  type = 0x3E  |   16 + 16 n   |
+    |  next header  | header length |  type = 0x3E  |   20 + 16 n   |
     +---------------+---------------+---------------+---------------+
     |                       source's time                           |
     |                       source's MAC                            |
     |                       last satellite's time                   |
-    |                       last satellite's MAC                    |
+    |           first satellite's MAC, then the last's              |
     +---------------------------------------------------------------+ -.
     |                       relay's id                              |  |
     |                       limit of the leg to it                  |  | n times
     |                       relay's time                            |  |
     |                       relay's MAC                             |  |
-    +---------------+---------------+-------------------------------+ -'
-    |    PadN = 1   |       2       |               0               |
-    +---------------+---------------+-------------------------------+
+    +---------------------------------------------------------------+ -'
+    |                       first satellite's time                  |
+    +---------------------------------------------------------------+
 
 Times and limits are microseconds. A stamp is a time and its MAC, all zero until it is made.
+The first satellite's MAC needs no field of its own: the next stamp covers it, so it may be
+overwritten, and the destination works it out again.
 """
 
 import struct
@@ -28,35 +30,55 @@ from starveri_agent.protocol import ipv6
 from starveri_agent.protocol.verdict import Reason, RejectedError
 
 OPTION_TYPE = 0x3E  # experimental, skippable and changeable on the way (RFC 4727)
-MAC_BYTES = 4
+TIME_BYTES = MAC_BYTES = 4
 NO_MAC = bytes(MAC_BYTES)
 
-STAMP = struct.Struct("!I4s")
 _FIXED = struct.Struct("!BBBBI4sI4s")
 _SLOT = struct.Struct("!III4s")
-_PADDING = b"\x01\x02\0\0"
+_LENGTH_WITHOUT_SLOTS = 20
 
 SOURCE_STAMP_AT = ipv6.HEADER_BYTES + 4
-_LAST_STAMP_AT = SOURCE_STAMP_AT + STAMP.size
+_LAST_STAMP_AT = SOURCE_STAMP_AT + TIME_BYTES + MAC_BYTES
 SLOTS_AT = ipv6.HEADER_BYTES + _FIXED.size
+
+Stamp = tuple[int, bytes]
 
 
 class Auth(NamedTuple):
     next_header: int
     relays: list[tuple[int, int]]  # each one's id, and the limit of the leg that ends there
-    stamps: list[tuple[int, bytes]]  # the source's, each relay's, then the last satellite's
+    # In the order of the way: the source's, the first satellite's, each relay's, the last's.
+    # Both satellites' show the one MAC field that they share.
+    stamps: list[Stamp]
     payload: bytes
+
+    @property
+    def times_us(self) -> list[int]:
+        """Of the stamps that have been made."""
+        *others, (last_us, _) = self.stamps
+        return [time_us for time_us, mac in others if mac != NO_MAC] + [last_us] * bool(last_us)
 
 
 def header_bytes(relay_count: int) -> int:
-    return _FIXED.size + _SLOT.size * relay_count + len(_PADDING)
+    return _FIXED.size + _SLOT.size * relay_count + TIME_BYTES
 
 
-def stamp_offset(stamp: int, relay_count: int) -> int:
-    """Where in the packet the stamp of that index in `Auth.stamps` lies."""
+def time_offset(stamp: int, relay_count: int) -> int:
+    """Where in the packet the time of that index in `Auth.stamps` lies."""
     if stamp == 0:
         return SOURCE_STAMP_AT
-    return SLOTS_AT + _SLOT.size * stamp - STAMP.size if stamp <= relay_count else _LAST_STAMP_AT
+    if stamp == 1:
+        return SLOTS_AT + _SLOT.size * relay_count
+    if stamp == relay_count + 2:
+        return _LAST_STAMP_AT
+    return SLOTS_AT + _SLOT.size * (stamp - 1) - TIME_BYTES - MAC_BYTES
+
+
+def put_stamp(packet: bytearray, stamp: int, relay_count: int, time_us: int, mac: bytes) -> None:
+    time_at = time_offset(stamp, relay_count)
+    mac_at = (_LAST_STAMP_AT if stamp == 1 else time_at) + TIME_BYTES
+    packet[time_at : time_at + TIME_BYTES] = time_us.to_bytes(TIME_BYTES)
+    packet[mac_at : mac_at + MAC_BYTES] = mac
 
 
 def blank_slots(relays: Iterable[tuple[int, int]]) -> bytes:
@@ -69,13 +91,13 @@ def encode(next_header: int, sent_us: int, source_mac: bytes, slots: bytes) -> b
         next_header,
         2 + len(slots) // 8,
         OPTION_TYPE,
-        16 + len(slots),
+        _LENGTH_WITHOUT_SLOTS + len(slots),
         sent_us,
         source_mac,
         0,
         NO_MAC,
     )
-    return fixed + slots + _PADDING
+    return fixed + slots + bytes(TIME_BYTES)
 
 
 def decode(packet: bytes) -> Auth:
@@ -85,23 +107,23 @@ def decode(packet: bytes) -> Auth:
         raise RejectedError(Reason.NO_OPTION)
     if len(packet) > ipv6.HEADER_BYTES + 2 and packet[ipv6.HEADER_BYTES + 2] != OPTION_TYPE:
         raise RejectedError(Reason.NO_OPTION)
-    if len(packet) < SLOTS_AT:
+    if len(packet) < ipv6.HEADER_BYTES + header_bytes(0):
         raise RejectedError(Reason.MALFORMED)
-    next_header, eights, _, length, sent_us, source_mac, last_us, last_mac = _FIXED.unpack_from(
+    next_header, eights, _, length, sent_us, source_mac, last_us, shared_mac = _FIXED.unpack_from(
         packet, ipv6.HEADER_BYTES
     )
-    slots_end = SOURCE_STAMP_AT + length
-    payload_at = slots_end + len(_PADDING)
+    payload_at = SOURCE_STAMP_AT + length
     if (
-        length == 0
-        or length % 16
-        or length != 8 * eights
-        or packet[slots_end:payload_at] != _PADDING
+        length not in range(_LENGTH_WITHOUT_SLOTS, 256, _SLOT.size)
+        or payload_at != ipv6.HEADER_BYTES + 8 * (eights + 1)
+        or payload_at > len(packet)
     ):
         raise RejectedError(Reason.MALFORMED)
-    relays, stamps = [], [(sent_us, source_mac)]
+    slots_end = payload_at - TIME_BYTES
+    relays = []
+    stamps = [(sent_us, source_mac), (int.from_bytes(packet[slots_end:payload_at]), shared_mac)]
     for relay, limit_us, time_us, mac in _SLOT.iter_unpack(packet[SLOTS_AT:slots_end]):
         relays.append((relay, limit_us))
         stamps.append((time_us, mac))
-    stamps.append((last_us, last_mac))
+    stamps.append((last_us, shared_mac))
     return Auth(next_header, relays, stamps, packet[payload_at:])

@@ -1,7 +1,7 @@
 """What a node knows of one direction of a flow while its path stays the same.
 
-The nodes that stamp cut the way into legs. With n relays, legs 0 to n - 1 end at the relays, leg n
-at the last satellite, and leg n + 1 on the ground.
+The checkpoints, which stamp, cut the way into legs. With n relays, leg -1 is the uplink, legs 0 to
+n - 1 end at the relays, leg n at the last satellite, and leg n + 1 on the ground.
 """
 
 import struct
@@ -10,8 +10,9 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
-from starveri_agent.protocol.addresses import Label, label_address, node_address
+from starveri_agent.protocol.addresses import UPLINK, Label, label_address, node_address
 from starveri_agent.protocol.keys import Identity, MacKey
+from starveri_agent.protocol.sealing import SealKey
 from starveri_agent.protocol.verdict import Reason, RejectedError
 
 
@@ -23,15 +24,30 @@ class Route:
     src: int
     dst: int
     path: tuple[int, ...]  # every satellite on the way
-    stops: tuple[int, ...]  # those that stamp: the relays, then the last satellite
+    stops: tuple[int, ...]  # where legs 0, 1, ... end: the relays, then the last satellite
+    # An untimed way down is safe only if the last satellite forwards nothing onto it.
+    guards_downlink: bool = False
+
+    @property
+    def checkpoints(self) -> tuple[int, ...]:
+        return (self.path[0], *self.stops)
 
     @cached_property
     def labels(self) -> tuple[bytes, ...]:
-        """The destination address on each leg."""
-        return tuple(
-            label_address(Label(stop, leg, self.session), self.dst)
-            for leg, stop in enumerate((*self.stops, self.dst))
+        """The destination address on legs 0, 1, ..."""
+        in_space = [Label(stop, leg, self.session) for leg, stop in enumerate(self.stops)]
+        down = Label(self.dst, len(self.stops), self.session)
+        return (
+            *(label_address(label, self.dst) for label in in_space),
+            label_address(down, self.dst, self.path[-1] if self.guards_downlink else None),
         )
+
+    @cached_property
+    def _uplink_label(self) -> bytes:
+        return label_address(Label(self.path[0], UPLINK, self.session), self.dst)
+
+    def label(self, leg: int) -> bytes:
+        return self._uplink_label if leg == UPLINK else self.labels[leg]
 
     def purpose(self, stamp: int) -> bytes:
         numbers = (stamp, self.session, self.src, self.dst, len(self.path), *self.path, *self.stops)
@@ -39,7 +55,7 @@ class Route:
 
 
 class Window(NamedTuple):
-    """The limit of each leg, for packets sent in one step."""
+    """The limit of each leg from the uplink on, for packets sent in one step."""
 
     from_us: int
     until_us: int
@@ -68,9 +84,16 @@ class ReplayWindow:
 
 
 class Session:
-    def __init__(self, route: Route, keys: dict[int, MacKey], max_age_us: int) -> None:
+    def __init__(
+        self,
+        route: Route,
+        keys: dict[int, MacKey],
+        max_age_us: int,
+        seal_key: SealKey | None = None,
+    ) -> None:
         self.route = route
-        self.keys = keys  # by stamp: 0 is the source's, k + 1 that of the stop ending leg k
+        self.keys = keys  # by stamp, in the order of the way: 0 is the source's
+        self.seal_key = seal_key
         self.src_address = node_address(route.src)
         self.dst_address = node_address(route.dst)
         self.replays = ReplayWindow(max_age_us)
@@ -99,11 +122,12 @@ class Session:
         return self._last_sent_us
 
 
-def shared_keys(identity: Identity, route: Route, hub: int) -> dict[int, MacKey]:
-    """A node's keys for a route on which one end, the hub, shares a key with all others."""
-    other_end = route.src if hub == route.dst else route.dst
+def shared_keys(
+    identity: Identity, route: Route, hub: int, others: tuple[int, ...]
+) -> dict[int, MacKey]:
+    """A node's keys, by stamp, where one end, the hub, shares a key with each of the others."""
     return {
         stamp: identity.key_with(node if identity.node == hub else hub, route.purpose(stamp))
-        for stamp, node in enumerate((other_end, *route.stops))
+        for stamp, node in enumerate(others)
         if identity.node in (hub, node)
     }

@@ -1,7 +1,10 @@
 """The built-in attacks. The attacker owns links and routes, but no honest node's key."""
 
 import secrets
+from typing import TypeVar
 
+from starveri.adversary.moves import shifted
+from starveri.adversary.search import Adversary, Walk
 from starveri.constellation.snapshot import Snapshot
 from starveri.emulation.attacks.sabotage import (
     Attack,
@@ -12,21 +15,37 @@ from starveri.emulation.attacks.sabotage import (
     Tap,
 )
 from starveri.errors import InputError
-from starveri.planning.detours import Detour, cheapest_detour, cheapest_return_detour
+from starveri.planning.detours import cheapest_return_detour, way_to_risk
+from starveri.planning.legs import legs_of
 from starveri.planning.plan import Plan
 from starveri_agent.protocol import ipv6, option
+from starveri_agent.protocol.addresses import UPLINK
 from starveri_agent.protocol.keys import MacKey
 from starveri_agent.protocol.session import Route
-from starveri_agent.protocol.starveri import stop_mac
+from starveri_agent.protocol.starveri import checkpoint_mac, digest_of
 from starveri_agent.protocol.timing import STAMP_MASK
+
+_KEPT_HEADER_BYTES = 8  # of ICMP or UDP, by which a splicer knows a packet again
+_MOST_HELD_PAYLOADS = 10_000
+_Way = TypeVar("_Way")
 
 
 def hijack(snapshot: Snapshot, plan: Plan) -> Sabotage:
-    return Sabotage(_reroute(_found(cheapest_detour(snapshot, plan))))
+    return Sabotage(_reroute(_best_walk(snapshot, plan)))
+
+
+def hijack_uplink(snapshot: Snapshot, plan: Plan) -> Sabotage:
+    """Go up to another satellite in view, and through risk to where the first segment ends."""
+    _best_walk(snapshot, plan)
+    walk = Adversary(snapshot).by_another_uplink(plan)
+    if walk is None:
+        raise NotApplicableError("the source sees no other satellite that leads through risk")
+    return Sabotage(Reroute(0, walk.path[1:]))
 
 
 def hijack_and_return(snapshot: Snapshot, plan: Plan) -> Sabotage:
-    return Sabotage(_reroute(_found(cheapest_return_detour(snapshot, plan))))
+    detour = _found(cheapest_return_detour(snapshot, plan))
+    return Sabotage(Reroute(detour.segment, detour.path))
 
 
 def skip_relay(snapshot: Snapshot, plan: Plan) -> Sabotage:
@@ -36,6 +55,36 @@ def skip_relay(snapshot: Snapshot, plan: Plan) -> Sabotage:
 
 def tamper_payload(snapshot: Snapshot, plan: Plan) -> Sabotage:
     return Sabotage(taps=(Tap(0, lambda packet, route: [_with_other_data(packet)]),))
+
+
+def splice_payload(snapshot: Snapshot, plan: Plan) -> Sabotage:
+    """Let the header collect its stamps over a blank, and put the payload back on the way down."""
+    held: dict[bytes, bytes] = {}  # by the source's stamp
+
+    def parts(packet: bytes) -> tuple[bytes, bytes, bytes]:
+        at = len(packet) - len(option.decode(packet).payload) + _KEPT_HEADER_BYTES
+        return packet[option.SOURCE_STAMP_AT :][:8], packet[:at], packet[at:]
+
+    def take_off(packet: bytes, route: Route) -> list[bytes]:
+        name, front, payload = parts(packet)
+        if len(held) >= _MOST_HELD_PAYLOADS:
+            del held[next(iter(held))]
+        held[name] = payload
+        return [front + bytes(len(payload))]
+
+    def put_back(packet: bytes, route: Route) -> list[bytes]:
+        name, front, blank = parts(packet)
+        return [front + held.pop(name, blank)]
+
+    return Sabotage(taps=(Tap(0, take_off), Tap(len(plan.segments), put_back)))
+
+
+def copy(snapshot: Snapshot, plan: Plan) -> Sabotage:
+    """Pass each packet on, and send a copy from the nearest checkpoint to a risk satellite."""
+    ends = [segment.path[-1] for segment in plan.segments]
+    ways = [(way, leg) for leg, end in enumerate(ends) if (way := way_to_risk(snapshot, end))]
+    way, leg = _found(min(ways, key=lambda found: len(found[0]), default=None))
+    return Sabotage(taps=(Tap(leg, copy_along=way),))
 
 
 def alter_path(snapshot: Snapshot, plan: Plan) -> Sabotage:
@@ -50,32 +99,29 @@ def alter_path(snapshot: Snapshot, plan: Plan) -> Sabotage:
 
 def forge_timestamp(snapshot: Snapshot, plan: Plan) -> Sabotage:
     """Hijack, and move the time at which the leg began forward to hide the detour."""
-    detour = _found(cheapest_detour(snapshot, plan))
-    return Sabotage(_reroute(detour), (Tap(detour.segment, _shift(detour, +1)),))
+    walk = _best_walk(snapshot, plan)
+    return Sabotage(_reroute(walk), (Tap(walk.leg, _shift(walk, +1)),))
 
 
 def launder_timestamp(snapshot: Snapshot, plan: Plan) -> Sabotage:
     """Move that time forward for the relay, and restore it afterwards so that every MAC holds."""
     _require_relay(plan, "deceive")
-    # A relay's MAC covers the source's time, so a leg between two relays is the better chance.
-    legs = range(1, len(plan.relays)) or [0]
-    options = (cheapest_detour(snapshot, plan, leg) for leg in legs)
-    detour = _found(min(filter(None, options), key=lambda d: d.extra_ms, default=None))
-    taps = Tap(detour.segment, _shift(detour, +1)), Tap(detour.segment + 1, _shift(detour, -1))
-    return Sabotage(_reroute(detour), taps)
+    to_relays = filter(None, map(Adversary(snapshot).reroute, legs_of(plan)[1:-2]))
+    walk = _found(min(to_relays, key=lambda walk: walk.extra_ms, default=None))
+    taps = Tap(walk.leg, _shift(walk, +1)), Tap(walk.leg + 1, _shift(walk, -1))
+    return Sabotage(_reroute(walk), taps)
 
 
 def forge_mac(snapshot: Snapshot, plan: Plan) -> Sabotage:
     """Pass the first stop by, and stamp in its name with the attacker's own key."""
     key = MacKey(secrets.token_bytes(32))
-    to_first_stop_us = round(plan.segments[0].delay_ms * 1000)
-    to_first_stop_us += round(plan.src_link.delay_ms * 1000) if plan.src_link else 0
+    segment_us = round(plan.segments[0].delay_ms * 1000)
 
     def edit(packet: bytes, route: Route) -> list[bytes]:
         auth, forged = option.decode(packet), bytearray(_past_first_relay(packet, route))
-        time_us = (auth.stamps[0][0] + to_first_stop_us) & STAMP_MASK
-        mac = stop_mac(key, auth, time_us, route.stops[0])
-        option.STAMP.pack_into(forged, option.stamp_offset(1, len(auth.relays)), time_us, mac)
+        time_us = (auth.times_us[-1] + segment_us) & STAMP_MASK
+        mac = checkpoint_mac(key, digest_of(auth), auth.stamps[1], time_us)
+        option.put_stamp(forged, 2, len(auth.relays), time_us, mac)
         return [bytes(forged)]
 
     return Sabotage(taps=(Tap(0, edit),))
@@ -98,9 +144,9 @@ def spoof_source(snapshot: Snapshot, plan: Plan) -> Sabotage:
         guess, slots = secrets.token_bytes(option.MAC_BYTES), option.blank_slots(auth.relays)
         header = option.encode(auth.next_header, auth.stamps[0][0], guess, slots)
         source = packet[ipv6.SOURCE]
-        return [ipv6.build(source, route.labels[0], ipv6.HOP_BY_HOP, header + auth.payload)]
+        return [ipv6.build(source, route.label(UPLINK), ipv6.HOP_BY_HOP, header + auth.payload)]
 
-    return Sabotage(taps=(Tap(0, edit),))
+    return Sabotage(taps=(Tap(UPLINK, edit),))
 
 
 def replay(snapshot: Snapshot, plan: Plan) -> Sabotage:
@@ -109,17 +155,19 @@ def replay(snapshot: Snapshot, plan: Plan) -> Sabotage:
 
 def delay_probes(snapshot: Snapshot, plan: Plan) -> Sabotage:
     """Hijack, and hold the leg's probes back until the detour passes for its usual delay."""
-    detour = _found(cheapest_detour(snapshot, plan))
+    walk = _best_walk(snapshot, plan)
     # A probe measures half its round trip.
-    tap = Tap(detour.segment, hold_ms=2 * detour.extra_ms, takes_probes=True)
-    return Sabotage(_reroute(detour), (tap,))
+    tap = Tap(walk.leg, hold_ms=max(2 * walk.extra_ms, 0), takes_probes=True)
+    return Sabotage(_reroute(walk), (tap,))
 
 
 ATTACKS: dict[str, Attack] = {
     "hijack": hijack,
     "hijack-and-return": hijack_and_return,
+    "hijack-uplink": hijack_uplink,
     "skip-relay": skip_relay,
     "tamper-payload": tamper_payload,
+    "splice-payload": splice_payload,
     "alter-path": alter_path,
     "forge-timestamp": forge_timestamp,
     "launder-timestamp": launder_timestamp,
@@ -128,6 +176,7 @@ ATTACKS: dict[str, Attack] = {
     "spoof-source": spoof_source,
     "replay": replay,
     "delay-probes": delay_probes,
+    "copy": copy,
 }
 
 
@@ -137,10 +186,14 @@ def find_attack(kind: str) -> Attack:
     return ATTACKS[kind]
 
 
-def _found(detour: Detour | None) -> Detour:
-    if detour is None:
+def _found(way: _Way | None) -> _Way:
+    if way is None:
         raise NotApplicableError("there is no risk satellite to lead packets through")
-    return detour
+    return way
+
+
+def _best_walk(snapshot: Snapshot, plan: Plan) -> Walk:
+    return _found(Adversary(snapshot).best_reroute(plan))
 
 
 def _require_relay(plan: Plan, verb: str) -> None:
@@ -148,13 +201,13 @@ def _require_relay(plan: Plan, verb: str) -> None:
         raise NotApplicableError(f"the plan has no relay to {verb}")
 
 
-def _reroute(detour: Detour) -> Reroute:
-    return Reroute(detour.segment, detour.path)
+def _reroute(walk: Walk) -> Reroute:
+    return Reroute(walk.leg, walk.path)
 
 
 def _past_first_relay(packet: bytes, route: Route) -> bytes:
     """With the next leg's label, the packet is forwarded by the stop's kernel, past its agent."""
-    return packet[: ipv6.DESTINATION.start] + route.labels[1] + packet[ipv6.HEADER_BYTES :]
+    return ipv6.readdressed(packet, route.labels[1])
 
 
 def _with_other_data(packet: bytes) -> bytes:
@@ -166,10 +219,9 @@ def _with_other_data(packet: bytes) -> bytes:
     return packet[: end - 4] + second + first + packet[end:]
 
 
-def _shift(detour: Detour, sign: int) -> Edit:
+def _shift(walk: Walk, sign: int) -> Edit:
     def edit(packet: bytes, route: Route) -> list[bytes]:
-        at = option.stamp_offset(detour.segment, len(route.stops) - 1)
-        time_us = int.from_bytes(packet[at : at + 4]) + sign * round(detour.extra_ms * 1000)
-        return [packet[:at] + (time_us & STAMP_MASK).to_bytes(4) + packet[at + 4 :]]
+        time_at = option.time_offset(walk.leg - UPLINK, len(route.stops) - 1)
+        return [shifted(packet, time_at, sign * round(walk.extra_ms * 1000))]
 
     return edit

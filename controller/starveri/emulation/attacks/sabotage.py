@@ -6,6 +6,7 @@ from typing import NamedTuple, Protocol
 
 from starveri.constellation.snapshot import Snapshot
 from starveri.planning.plan import Plan
+from starveri.scenario.model import Place
 from starveri_agent.protocol.session import Route
 
 Edit = Callable[[bytes, Route], Iterable[bytes]]
@@ -16,10 +17,14 @@ class NotApplicableError(Exception):
 
 
 class Reroute(NamedTuple):
-    """Other satellites for a segment, between the same ends. See `planning.detours.Detour`."""
+    """Another walk for a segment, between the same ends. See `planning.detours.Detour`.
+
+    It may bounce at a place. Segment 0 may begin at any satellite that the source sees, and the way
+    down may end at any that the destination sees.
+    """
 
     segment: int
-    path: tuple[int, ...]
+    path: tuple[int | Place, ...]
 
 
 @dataclass(frozen=True)
@@ -27,12 +32,14 @@ class Tap:
     """An attacker on the last link of a leg, who sends on what `edit` makes of each packet.
 
     Leg k ends where segment k does, and the leg after the last segment is the way down.
+    Leg -1 is the uplink.
     """
 
     leg: int
     edit: Edit = lambda packet, route: [packet]
     hold_ms: float = 0.0
     takes_probes: bool = False  # on the planned link, instead of the flow's packets
+    copy_along: tuple[int, ...] = ()  # satellites from the leg's end, which a copy of each takes
 
 
 @dataclass(frozen=True)

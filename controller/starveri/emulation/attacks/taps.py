@@ -14,11 +14,25 @@ from starveri.emulation.kernel.stack import Stack
 from starveri.emulation.listener import Listener
 from starveri.emulation.node_setup import TAP_CHAIN
 from starveri_agent.protocol import ipv6
+from starveri_agent.protocol.addresses import Label, node_prefix, read_label
 from starveri_agent.protocol.session import Route
 
 _QUEUE = 2
 _BUFFER_BYTES = 8 << 20
 _SO_SNDBUFFORCE = 32
+_KIND = slice(4, 6)
+_COPY_KIND, _LABEL_KIND = b"\0\2", b"\0\1"
+
+
+def copy_address(route: Route, tap: Tap) -> bytes:
+    """Like a label, but of a kind that no agent takes."""
+    return node_prefix(tap.copy_along[-1]) + _COPY_KIND + route.label(tap.leg)[_KIND.stop :]
+
+
+def read_copy_address(address: bytes) -> Label | None:
+    if address[_KIND] != _COPY_KIND:
+        return None
+    return read_label(address[: _KIND.start] + _LABEL_KIND + address[_KIND.stop :])
 
 
 class Placed(NamedTuple):
@@ -106,6 +120,8 @@ class _Post:
             if (port, destination) == (queued.outdev, packet[ipv6.DESTINATION]):
                 on_packet(packet)
                 onward = list(tap.edit(packet, route))
+                if tap.copy_along:
+                    onward.append(ipv6.readdressed(packet, copy_address(route, tap)))
                 if tap.hold_ms:
                     threading.Timer(tap.hold_ms / 1000, self._send, (onward, port)).start()
                 else:

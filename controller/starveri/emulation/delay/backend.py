@@ -17,6 +17,7 @@ class Wire(NamedTuple):
 
     stacks: tuple[Stack, Stack]
     ports: tuple[int, int]
+    is_ground_link: bool = False  # so the scenario's delay trace applies
 
 
 class LinkDelay(Protocol):
@@ -30,6 +31,9 @@ class LinkDelay(Protocol):
 
     def shape(self, wire: Wire, delay_us: int, quality: LinkQuality) -> None:
         """Set both directions of a link, keeping the packets that are on it."""
+
+    def start_trace(self, zero_ns: int) -> None:
+        """Replay the delay trace, if there is one, as if it had begun at that monotonic time."""
 
     def health(self) -> dict[str, float]:
         """Figures about its own accuracy. Raises StarVeriError if it has stopped working."""

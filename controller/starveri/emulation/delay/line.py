@@ -7,6 +7,7 @@ a table that both have mapped.
 import mmap
 import os
 import socket
+from array import array
 
 from starveri.emulation import processes
 from starveri.emulation.delay import line_process as table
@@ -15,7 +16,7 @@ from starveri.emulation.kernel import firewall, netlink
 from starveri.emulation.kernel.routing import LOOPBACK_PORT
 from starveri.emulation.kernel.stack import Stack
 from starveri.errors import StarVeriError
-from starveri.scenario.model import LinkQuality
+from starveri.scenario.model import DelayTrace, LinkQuality
 from starveri_agent.ports import PROGRAMS_PORT
 from starveri_agent.protocol.addresses import NETWORK_PREFIX
 
@@ -23,18 +24,24 @@ _QUEUE_PACKETS = 16_384
 _BUFFER_BYTES = 8 << 20
 _SO_RCVBUFFORCE = 33
 _SOL_NETLINK, _NO_ENOBUFS = 270, 5
+_PERFECT = LinkQuality()
 _STOPPED = "the delay line has stopped, so no link carries packets. Start the network again."
 
 
 class DelayLine:
     name = "delay-line"
 
-    def __init__(self, port_count: int) -> None:
+    def __init__(self, port_count: int, trace: DelayTrace | None = None) -> None:
+        trace_at = table.FIELDS_PER_PORT * port_count
+        extras_ns = array("q", [round(ms * 1e6) for ms in trace.extra_ms] if trace else [])
         table_fd = os.memfd_create("starveri-links")
         self._control, theirs = socket.socketpair(type=socket.SOCK_SEQPACKET)
         try:
-            os.ftruncate(table_fd, 8 * table.FIELDS_PER_PORT * port_count)
+            os.ftruncate(table_fd, 8 * (trace_at + len(extras_ns)))
             self._table = memoryview(mmap.mmap(table_fd, 0)).cast("q")
+            self._table[trace_at:] = extras_ns
+            self._table[table.TRACE_AT] = trace_at
+            self._table[table.TRACE_STEP_NS] = round(trace.step_ms * 1e6) if trace else 0
             self._process = processes.start_module(
                 table.__name__, theirs.fileno(), table_fd, extra=[str(BUFFER_MS)]
             )
@@ -69,11 +76,18 @@ class DelayLine:
 
     def shape(self, wire: Wire, delay_us: int, quality: LinkQuality) -> None:
         ps_per_byte = round(8e6 / quality.bandwidth_mbps) if quality.bandwidth_mbps else 0
+        is_traced = wire.is_ground_link and self._table[table.TRACE_STEP_NS] > 0
         for port in wire.ports:
             row = port * table.FIELDS_PER_PORT
             self._table[row + table.DELAY_NS] = delay_us * 1000
             self._table[row + table.PS_PER_BYTE] = ps_per_byte
             self._table[row + table.LOSS_PER_BILLION] = round(quality.loss_percent * 1e7)
+            self._table[row + table.JITTER_NS] = round(quality.jitter_ms * 1e6)
+            self._table[row + table.IS_TRACED] = is_traced
+            self._table[row + table.IS_IMPAIRED] = is_traced or quality != _PERFECT
+
+    def start_trace(self, zero_ns: int) -> None:
+        self._table[table.TRACE_ZERO_NS] = zero_ns
 
     def health(self) -> dict[str, float]:
         if self._process.poll() is not None:

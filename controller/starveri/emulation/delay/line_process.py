@@ -24,10 +24,11 @@ from starveri_agent.ports import SENT_MARK
 QUEUE = 0
 COPIED_BYTES = 56  # the IPv6 header, then enough of the option or transport header to be unique
 
-# The shared table has a row of 8-byte fields for each port. Row 0 is no port's, and holds totals.
-FIELDS_PER_PORT = 4
-DELAY_NS, PS_PER_BYTE, LOSS_PER_BILLION, _FREE_AT_NS = range(FIELDS_PER_PORT)
-CROSSINGS, LATENESS_NS, LATE_CROSSINGS = range(3)
+# The shared table has a row of 8-byte fields for each port. Row 0 is no port's, and holds totals
+# and where the delay trace lies, which is after the last row.
+FIELDS_PER_PORT = 7
+DELAY_NS, IS_IMPAIRED, PS_PER_BYTE, LOSS_PER_BILLION, JITTER_NS, IS_TRACED, _FREE_AT_NS = range(7)
+CROSSINGS, LATENESS_NS, LATE_CROSSINGS, TRACE_AT, TRACE_STEP_NS, TRACE_ZERO_NS = range(6)
 LATE_NS = 5_000_000
 
 # A queued packet's message has its id, perhaps the port that it came in on, then the one that it
@@ -65,7 +66,7 @@ def _sent_ns(message: bytes) -> int:
 def _impaired_due_ns(
     table: memoryview, row: int, message: bytes, entered_ns: int, buffer_ns: int
 ) -> int | None:
-    """When a packet leaves a link that has a bandwidth or loss; None if it never does."""
+    """When a packet leaves a link that has more than a delay; None if it never does."""
     if random.random() * 1e9 < table[row + LOSS_PER_BILLION]:
         return None
     started_ns = max(entered_ns, table[row + _FREE_AT_NS])
@@ -73,7 +74,11 @@ def _impaired_due_ns(
         return None
     size_bytes = min(int.from_bytes(message[_PAYLOAD_LENGTH]), 2000) + _FRAMING_BYTES
     sent_ns = table[row + _FREE_AT_NS] = started_ns + size_bytes * table[row + PS_PER_BYTE] // 1000
-    return sent_ns + table[row + DELAY_NS]
+    wait_ns = round(random.expovariate(1) * table[row + JITTER_NS])
+    if table[row + IS_TRACED]:
+        index = (sent_ns - table[TRACE_ZERO_NS]) // table[TRACE_STEP_NS]
+        wait_ns += table[table[TRACE_AT] + index % (len(table) - table[TRACE_AT])]
+    return sent_ns + table[row + DELAY_NS] + wait_ns
 
 
 def serve(control: socket.socket, table: memoryview, buffer_ns: int) -> None:
@@ -89,7 +94,7 @@ def serve(control: socket.socket, table: memoryview, buffer_ns: int) -> None:
     queue_of_node: dict[int, int] = {}
     waiting: list[tuple[int, int, bytes]] = []
     just_released: dict[bytes, int] = {}
-    last_due_ns = [0] * len(table)
+    last_due_ns = [0] * table[TRACE_AT]
     is_busy, window_ends_ns, crossings_before = False, 0, 0
 
     while True:
@@ -130,7 +135,7 @@ def serve(control: socket.socket, table: memoryview, buffer_ns: int) -> None:
             else:
                 row = number_at(message, _SECOND_AT)[0] * FIELDS_PER_PORT
                 entered_ns = just_released.pop(message[_PAST_HOP_LIMIT], 0) or monotonic_ns()
-            if table[row + PS_PER_BYTE] or table[row + LOSS_PER_BILLION]:
+            if table[row + IS_IMPAIRED]:
                 due_ns = _impaired_due_ns(table, row, message, entered_ns, buffer_ns)
                 if due_ns is None:
                     write(queue, drop + message[_ID])

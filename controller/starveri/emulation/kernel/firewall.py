@@ -70,8 +70,8 @@ def leaving_on(port: int) -> bytes:
     return _meta(5, port)
 
 
-def bound_for(prefix: bytes) -> bytes:
-    network_header, destination_at = 1, 24
+def bound_for(prefix: bytes, from_byte: int = 0) -> bytes:
+    network_header, destination_at = 1, 24 + from_byte
     where = network_u32(2, network_header) + network_u32(3, destination_at)
     load = _expression("payload", network_u32(1, _REGISTER), where, network_u32(4, len(prefix)))
     return load + _compare(prefix)

@@ -8,7 +8,9 @@ import errno
 import os
 import socket
 import struct
+import threading
 from collections.abc import Iterator
+from contextlib import suppress
 
 from starveri.errors import StarVeriError
 
@@ -76,19 +78,19 @@ class Netlink:
         self.socket = socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, protocol)
         self.socket.setsockopt(_SOL_NETLINK, _CAP_ACK, 1)
         self.socket.bind((0, 0))
+        self._asking = threading.Lock()  # else one thread could read another's error
 
     def request(self, doing: str, *messages: bytes, gone_is_fine: bool = False) -> None:
         """The kernel acts inside the send, so silence after it means that all succeeded."""
-        self.socket.send(b"".join(messages))
         failure = 0
-        try:
-            while True:
-                reply = self.socket.recv(4096, socket.MSG_DONTWAIT)
-                code = -struct.unpack_from("i", reply, _HEADER.size)[0]
-                if not (gone_is_fine and code in (errno.ESRCH, errno.ENOENT, errno.ENODEV)):
-                    failure = failure or code
-        except BlockingIOError:
-            pass
+        with self._asking:
+            self.socket.send(b"".join(messages))
+            with suppress(BlockingIOError):
+                while True:
+                    reply = self.socket.recv(4096, socket.MSG_DONTWAIT)
+                    code = -struct.unpack_from("i", reply, _HEADER.size)[0]
+                    if not (gone_is_fine and code in (errno.ESRCH, errno.ENOENT, errno.ENODEV)):
+                        failure = failure or code
         if failure:
             raise KernelError(doing, failure)
 
@@ -109,4 +111,5 @@ class Netlink:
                 at += length + -length % 4
 
     def close(self) -> None:
-        self.socket.close()
+        with self._asking:
+            self.socket.close()

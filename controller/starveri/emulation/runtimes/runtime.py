@@ -13,15 +13,16 @@ class NodeSpec(NamedTuple):
 
     @property
     def sysctls(self) -> dict[str, str]:
-        quiet_links = {
+        common = {
             "net.ipv6.conf.default.disable_ipv6": "0",
             "net.ipv6.conf.lo.disable_ipv6": "0",
             "net.ipv6.conf.default.addr_gen_mode": "1",  # no link-local address to announce
+            # A ground node's firewall lets nothing get that far, but what an attack bounces there.
+            "net.ipv6.conf.all.forwarding": "1",
         }
         if self.is_satellite:
-            return quiet_links | {"net.ipv6.conf.all.forwarding": "1"}
-        return quiet_links | {
-            "net.ipv6.conf.all.forwarding": "0",
+            return common
+        return common | {
             "net.ipv6.conf.default.hop_limit": "255",  # a path can be longer than 64 hops
             "net.ipv4.ping_group_range": "0 65535",  # else each ping reads all others' replies
         }

@@ -15,8 +15,8 @@ from starveri.evaluation.live.hijacking import hijack_live
 from starveri.evaluation.live.trial import Trial
 from starveri.evaluation.store import Readings, Store
 from starveri.evaluation.study import METHODS, Case, Method, Study
-from starveri.evaluation.survey import Survey
-from starveri.evaluation.verdicts import ATTACKS, cheapest_leg, is_late, queueing_ms, random_source
+from starveri.evaluation.survey import FORMAT, Survey
+from starveri.evaluation.verdicts import ATTACKS, diverted_leg, is_late, queueing_ms, random_source
 
 JITTERS_MS = (0.0, 0.1, 0.2, 0.5, 1.0, 2.0, 5.0)
 HONEST = "honest"
@@ -39,7 +39,7 @@ def error_rates(readings: Readings, method: Method, random: np.random.Generator)
         rejected = is_late(honest_ms, base_ms, threshold_ms).any(axis=-1)
         errors[HONEST].append(percent(rejected.sum(), planned.sum()))
         for attack, (extra_ms, detour_links) in detours.items():
-            diverted = cheapest_leg(extra_ms)
+            diverted = diverted_leg(attack, extra_ms, leg_ms, threshold_ms)
             detour_ms = leg_ms + extra_ms + queueing_ms(random, detour_links, jitter_ms)
             late = is_late(np.where(diverted, detour_ms, honest_ms), base_ms, threshold_ms)
             hijacked = diverted.any(axis=-1)
@@ -54,7 +54,9 @@ def _surveys(study: Study) -> list[Survey]:
 def _trial(study: Study, case: Case, method: Method) -> Trial:
     load = study.live_load.attacked_flows, study.live_load.pings
     name = f"hijacks: {case.name}; {method.label}"
-    return Trial(name, repr((load, case.scenario)), partial(hijack_live, case, method, *load))
+    return Trial(
+        name, repr((FORMAT, load, case.scenario)), partial(hijack_live, case, method, *load)
+    )
 
 
 def _live_table(study: Study, store: Store) -> list[Table]:
@@ -65,6 +67,7 @@ def _live_table(study: Study, store: Store) -> list[Table]:
                 row: list[Cell] = [case.name, method.label]
                 row.append("{rejected} of {judged}".format_map(record[HONEST]))
                 for attack in ATTACKS:
+                    row.append("{missed_paths} of {paths}".format_map(record[attack]))
                     row.append("{missed} of {entered_risk}".format_map(record[attack]))
                     row.append(record[attack]["predicted_missed"])
                 rounds = [record[attack] for attack in ATTACKS]
@@ -72,10 +75,13 @@ def _live_table(study: Study, store: Store) -> list[Table]:
                 rows.append([*row, percent(agreed, total)])
     headings = ["Case", "Method", "Honest, rejected"]
     for attack in ATTACKS:
-        headings += [f"{attack}, accepted", f"{attack}, accepted in simulation"]
+        headings += [
+            f"{attack}, {what}" for what in ("paths missed", "accepted", "accepted in simulation")
+        ]
     headings.append("Verdicts on which both agree, %")
     note = (
         f"{study.live_load.attacked_flows} pairs send {study.live_load.pings} pings in each round."
+        " One path's packets mostly share a fate, so paths, not packets, are the trials."
         " A packet counts as hijacked once it is seen on a risk satellite. The only jitter is the"
         " host's own. The simulated columns judge the same pairs at the same steps, with none."
         " Under the paper's threshold the cheapest hijack-and-return ties with the limit. The"
@@ -129,9 +135,10 @@ def _findings(study: Study, store: Store) -> Findings:
     ]
     return Findings(
         f"Every pair at {sampling(study.coarse_stride, study)}, with theta = 1. A hijack takes the"
-        " cheapest way through a risk satellite and rejoins the path anywhere; hijack-and-return"
-        " goes out and comes back the same way, which is the detour that the paper's threshold"
-        " prices. Jitter is an exponential wait at every link, for packets and probes alike."
+        " cheapest way through a risk satellite, by any link or place, and rejoins the path"
+        " anywhere; hijack-and-return goes out and comes back the same way, which is the detour"
+        " that the paper's threshold prices. Jitter is an exponential wait at every link, for"
+        " packets and probes alike."
         " Alibi's hijacker diverts one direction of one leg.",
         [
             Table("accuracy", "StarVeri's errors", "simulated", headings, rows),

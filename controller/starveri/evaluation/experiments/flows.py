@@ -46,9 +46,10 @@ def _figure(batch: Record, key: str) -> float:
 def _findings(study: Study, store: Store) -> Findings:
     findings = Findings(
         f"On {study.live_cases[0].name}, each flow is a ping process that sends once a second, and"
-        " all share one DRSA path. The baseline forwards on that path with no agent. Only packets"
-        " sent while every flow runs count. One host emulates every link and node, so a round trip"
-        " over the model's shows that host's load as well as the cost of verifying."
+        " all share one path, with DRSA and the paper's threshold. The baseline forwards on that"
+        " path with no agent. Only packets sent while every flow runs count, and round trips are"
+        " of answered pings alone. One host emulates every link and node, so a round trip over"
+        " the model's shows that host's load as well as the cost of verifying."
     )
     rows: list[list[Cell]] = []
     loaded_rows: list[list[Cell]] = []

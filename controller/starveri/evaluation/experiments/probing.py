@@ -21,7 +21,7 @@ from starveri.evaluation.findings import (
 )
 from starveri.evaluation.store import Store
 from starveri.evaluation.study import DRSA, OPTIMAL, Method, Study
-from starveri.evaluation.verdicts import ATTACKS, cheapest_leg, is_late
+from starveri.evaluation.verdicts import ATTACKS, diverted_leg, is_late
 from starveri.planning.graph import Floats, Mask
 
 PERIODS_S = (1, 2, 5, 10, 30, 60, 120)
@@ -61,7 +61,7 @@ def _outcome(legs: Mapping[str, Floats], method: Method, period: int, on_change:
     missed = []
     for attack in ATTACKS:
         extra_ms = legs[f"{attack}_ms"]
-        diverted = cheapest_leg(extra_ms)
+        diverted = diverted_leg(attack, extra_ms, leg_ms, threshold_ms)
         late = is_late(leg_ms + np.where(diverted, extra_ms, 0), base_ms, threshold_ms)
         hijacked = diverted.any(axis=-1)
         missed.append(percent((hijacked & ~late.any(axis=-1)).sum(), hijacked.sum()))

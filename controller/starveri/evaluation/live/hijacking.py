@@ -15,7 +15,7 @@ from starveri.errors import StarVeriError
 from starveri.evaluation.live.trial import Record, finish, host_state
 from starveri.evaluation.study import Case, Method
 from starveri.evaluation.survey import Survey, run_survey
-from starveri.evaluation.verdicts import ATTACKS, cheapest_leg, is_late
+from starveri.evaluation.verdicts import ATTACKS, diverted_leg, is_late
 from starveri.scenario.model import Scenario
 
 _INTERVAL_S = 0.2
@@ -70,25 +70,31 @@ def _under_attack(
 ) -> Record:
     """Only packets that were seen on a risk satellite, and then judged, count."""
     entered = [
-        (column, int(result.time_s // scenario.step_s), result.accepted)
+        (column, int(result.time_s // scenario.step_s), result.accepted, result.path)
         for column, results in enumerate(by_flow)
         for result in results
         if result.entered_risk and result.time_s is not None
     ]
-    steps = [step for _, step, _ in entered]
+    steps = [step for _, step, _, _ in entered]
     span = range(min(steps, default=0), max(steps, default=0) + 1)
     routing = method.routing()
     arrays = run_survey(Survey(scenario, (routing,), span, "detours"))
     leg_ms, threshold_ms, extra_ms = (
         arrays[f"{routing.name}/{field}"] for field in ("leg_ms", "threshold_ms", f"{attack}_ms")
     )
-    passes = np.any(cheapest_leg(extra_ms) & ~is_late(leg_ms + extra_ms, leg_ms, threshold_ms), -1)
-    predicted = [bool(passes[step - span.start, column]) for column, step, _ in entered]
-    accepted = [was_accepted for _, _, was_accepted in entered]
+    diverted = diverted_leg(attack, extra_ms, leg_ms, threshold_ms)
+    passes = np.any(diverted & ~is_late(leg_ms + extra_ms, leg_ms, threshold_ms), -1)
+    predicted = [bool(passes[step - span.start, column]) for column, step, _, _ in entered]
+    accepted = [was_accepted for _, _, was_accepted, _ in entered]
     return {
         "sent": sum(map(len, by_flow)),
         "entered_risk": len(entered),
         "missed": sum(accepted),
+        # One path's packets share a fate, so paths are the independent trials.
+        "paths": len({(column, path) for column, _, _, path in entered}),
+        "missed_paths": len(
+            {(column, path) for column, _, was_accepted, path in entered if was_accepted}
+        ),
         "predicted_missed": sum(predicted),
         "agreed": sum(a == b for a, b in zip(predicted, accepted, strict=True)),
     }

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from starveri.emulation.results import PingResult
 from starveri.emulation.status import step_state
+from starveri.report.legs import each_time_ms
 from starveri.report.map import records
 from starveri.report.map.sky import Sky
 from starveri.report.map.world import Record, compact_json
@@ -121,8 +122,7 @@ class LiveFeed:
                 "stopped_at": None
                 if v.outcome == "accepted"
                 else names.get(v.node, f"sat{v.node}"),
-                "legs_ms": v.legs_ms,
-                "limits_ms": v.limits_ms,
+                **dict(zip(("legs_ms", "limits_ms"), each_time_ms(vars(v)), strict=True)),
             }
             for (src, dst), v in latest.items()
             # One from the future is of the last lap.

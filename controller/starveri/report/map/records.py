@@ -12,6 +12,7 @@ import numpy as np
 
 from starveri.constellation.snapshot import Snapshot
 from starveri.planning.nlrp import find_nlrps
+from starveri.report.legs import each_leg, each_time_ms
 from starveri.report.map.world import Record, packed
 from starveri.scenario.model import Place, Scenario
 
@@ -69,6 +70,7 @@ def places_record(places: Iterable[Place]) -> list[Record]:
 def ping_record(ping: Mapping[str, Any], at_s: float) -> Record:
     """From the fields of a `PingResult`."""
     is_stopped = ping["verdict"] not in ("accepted", "unverified", "lost")
+    legs_ms, limits_ms = each_time_ms(ping)
     return {
         "src": str(ping["src"]),
         "dst": str(ping["dst"]),
@@ -76,8 +78,8 @@ def ping_record(ping: Mapping[str, Any], at_s: float) -> Record:
         "is_ping": True,
         "verdict": str(ping["verdict"]),
         "stopped_at": _text(ping["rejected_at"]) if is_stopped else None,
-        "legs_ms": [milliseconds(leg_ms) for leg_ms in ping["legs_ms"]],
-        "limits_ms": [milliseconds(limit_ms) for limit_ms in ping["limits_ms"]],
+        "legs_ms": [milliseconds(leg_ms) for leg_ms in legs_ms],
+        "limits_ms": [milliseconds(limit_ms) for limit_ms in limits_ms],
         "rtt_ms": milliseconds(ping["rtt_ms"]),
         "model_ms": milliseconds(ping["expected_rtt_ms"]),
     }
@@ -109,17 +111,26 @@ def _flow_record(flow: Mapping[str, Any]) -> Record:
         "delay_ms": milliseconds(flow["delay_ms"]),
         "shortest_delay_ms": milliseconds(flow["shortest_delay_ms"]),
         "legs": [
-            leg_record(g["from"], g["to"], g["delay_ms"], g["limit_ms"]) for g in flow["legs"]
+            leg_record(g["from"], g["to"], g["delay_ms"], g["limit_ms"]) for g in each_leg(flow)
         ],
-        "detour": _ids(flow["detour"]["path"]) if flow["detour"] else [],
+        "detour": _detour(flow["detour"]) if flow["detour"] else [],
         "spared": _text(flow["not_attacked_because"]),
         "counts": [_counts(flow["there"]), _counts(flow["back"])],
     }
 
 
+def _detour(detour: Mapping[str, Any]) -> list[int | str]:
+    """Satellites by their ids, and places by their names."""
+    satellites = {f"sat{satellite}": satellite for satellite in _ids(detour["path"])}
+    if "nodes" not in detour:
+        return [*_ids(detour["path"])]
+    return [satellites.get(name, name) for name in map(str, detour["nodes"])]
+
+
 def _counts(totals: Mapping[str, Any]) -> Record:
     return {
         **{key: int(totals[key]) for key in ("accepted", "entered_risk", "missed")},
+        "copied": int(totals.get("copied", 0)),
         "rejected": {str(reason): int(n) for reason, n in dict(totals["rejected"]).items()},
     }
 

@@ -8,8 +8,10 @@ from dataclasses import replace
 from itertools import pairwise
 from pathlib import Path
 
+import numpy as np
+
 from starveri.constellation.constellation import Constellation
-from starveri.constellation.snapshot import Snapshot
+from starveri.constellation.snapshot import GroundWays, Snapshot
 from starveri.errors import InputError
 from starveri.planning.planner import plan_flows
 from starveri.report.map import records
@@ -130,9 +132,19 @@ class _Model:
         return snapshot
 
     def plans_alike(self, step: Record) -> bool:
+        snapshot = self.snapshot(step)
+        if self._gives(step, snapshot, 0.0):
+            return True
+        # The first release priced no way by the ground, and its guard covered the uplink's drift.
+        no_ways = GroundWays(len(snapshot.access.rows), np.empty((0, 2), np.intp), np.empty(0))
+        in_space = replace(snapshot, access=replace(snapshot.access, possible=no_ways))
+        is_sound = self._scenario.verification.threshold == "sound"
+        return is_sound and self._gives(step, in_space, snapshot.access_drift_ms)
+
+    def _gives(self, step: Record, snapshot: Snapshot, further_guard_ms: float) -> bool:
         scenario = self._scenario
         recorded = {(flow["src"], flow["dst"]): flow for flow in step["flows"]}
-        for plan in plan_flows(self.snapshot(step), scenario.flows, scenario):
+        for plan in plan_flows(snapshot, scenario.flows, scenario):
             flow = recorded.get((plan.flow.src.name, plan.flow.dst.name))
             if flow is None or not flow["path"]:
                 continue
@@ -142,17 +154,21 @@ class _Model:
             for leg, segment in zip(
                 flow["legs"] if "steps" in flow else (), plan.segments, strict=False
             ):
-                limit_ms = segment.delay_ms + (segment.threshold_ms or 0)
+                limit_ms = (
+                    segment.delay_ms + (segment.threshold_ms or further_guard_ms) - further_guard_ms
+                )
                 if abs((leg["limit_ms"] or leg["delay_ms"]) - limit_ms) > 0.01:
                     return False
         return True
 
     def _has_ways(self, flow: Record) -> bool:
         satellites = range(self._scenario.satellite_count)
+        nodes = (*flow["path"], *flow["relays"], *flow["detour"])
         hops = (*pairwise(flow["path"]), *pairwise(flow["detour"]))
-        return all(
-            s in satellites for key in ("path", "relays", "detour") for s in flow[key]
-        ) and all((min(hop), max(hop)) in self._links for hop in hops)
+        in_space = [hop for hop in hops if str not in map(type, hop)]  # a place goes by its name
+        return all(node in satellites or isinstance(node, str) for node in nodes) and all(
+            (min(hop), max(hop)) in self._links for hop in in_space
+        )
 
     def _mismatch(self, step: Record, what: str) -> InputError:
         return InputError(

@@ -70,6 +70,7 @@ class _PingTally:
         self._verdicts[ends[::-1]][str(ping["reply_verdict"] or "lost")] += 1
         if ping["risk_satellite"] is not None:
             self._risks[ends].update(entered_risk=1, missed=int(ping["verdict"] == "accepted"))
+        self._risks[ends]["copied"] += ping.get("copied_to") is not None
 
     def raised(self, flow: Record) -> list[Record]:
         """The flow's counts, there and back, each raised to what the pings alone come to."""
@@ -79,6 +80,8 @@ class _PingTally:
             verdicts = self._verdicts[way] | Counter(counts["rejected"])
             accepted = max(verdicts.pop("accepted", 0), counts["accepted"])
             del verdicts["lost"], verdicts["unverified"]
-            risks = {k: max(self._risks[way][k], counts[k]) for k in ("entered_risk", "missed")}
+            risks = {
+                k: max(self._risks[way][k], counts[k]) for k in ("entered_risk", "missed", "copied")
+            }
             raised.append({"accepted": accepted, "rejected": dict(verdicts), **risks})
         return raised

@@ -14,8 +14,9 @@ class NetworkPainter {
     return this.places.get(name) ?? this.sky.points[name.slice(3)];
   }
 
-  pointsOf(satellites) {
-    return satellites.map((id) => this.sky.points[id]);
+  /** Of satellites' ids, and the names of any places among them. */
+  pointsOf(nodes) {
+    return nodes.map((node) => (typeof node === "string" ? this.places.get(node) : this.sky.points[node])).filter(Boolean);
   }
 
   wayOf(flow) {
@@ -110,6 +111,7 @@ class NetworkPainter {
     const ends = [flow.src, flow.dst].filter((name) => this.places.has(name));
     const stop = stopped && this.pointOf(stopped.stopped_at);
     for (const point of this.pointsOf(flow.relays)) this.#mark(point, 4, 9, COLOUR.text, COLOUR.sea);
+    for (const point of this.pointsOf([flow.path[0], flow.path.at(-1)])) this.#mark(point, 4, 6.5, COLOUR.text, COLOUR.sea);
     for (const name of ends) this.#mark(this.places.get(name), 16, 5.5, COLOUR.sea, COLOUR.text);
     for (const points of [flow.path.length ? this.wayOf(flow) : [], this.pointsOf(flow.detour)]) {
       for (const point of pointsAlong(points)) this.#reserve(point, 3);

@@ -106,6 +106,7 @@ function showCounts(flow) {
     reasons.length ? "" : row("rejected", [0, 0]),
     row("entered risk", both("entered_risk")),
     row("of those, accepted", both("missed"), true),
+    both("copied").some(Boolean) ? row("copied to risk", both("copied"), true) : "",
   );
 }
 

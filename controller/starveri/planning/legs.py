@@ -1,0 +1,48 @@
+"""A plan cut into legs, each from one node that stamps or checks to the next."""
+
+from __future__ import annotations
+
+from itertools import pairwise
+from typing import NamedTuple
+
+from starveri.planning.plan import Plan
+from starveri.scenario.model import Links, Place
+from starveri_agent.protocol.addresses import UPLINK
+
+Node = int | Place  # a satellite's id, or a place
+
+
+class Leg(NamedTuple):
+    number: int  # -1 for the uplink, k for segment k, and then one more for the way down
+    nodes: tuple[Node, ...]
+    delay_ms: float
+    threshold_ms: float | None
+
+    def jitters_ms(self, links: Links) -> list[float]:
+        """Of each of its links."""
+        match self.nodes:
+            case (Place() as place, int(satellite)) | (int(satellite), Place() as place):
+                return [links.to_ground(place, satellite).jitter_ms]
+        satellites = [node for node in self.nodes if not isinstance(node, Place)]
+        return [links.between(*hop).jitter_ms for hop in pairwise(satellites)]
+
+    @property
+    def is_ground_link(self) -> bool:
+        return isinstance(self.nodes[0], Place) or isinstance(self.nodes[-1], Place)
+
+    def mean_wait_ms(self, links: Links) -> float:
+        trace = links.ground_trace if self.is_ground_link else None
+        return sum(self.jitters_ms(links)) + (trace.mean_ms if trace else 0.0)
+
+
+def legs_of(plan: Plan) -> tuple[Leg, ...]:
+    """In the order of the way. A flow without a plan has none."""
+    up, down, segments = plan.src_link, plan.dst_link, plan.segments
+    if up is None or down is None:
+        return ()
+    first, last = segments[0].path[0], segments[-1].path[-1]
+    return (
+        Leg(UPLINK, (plan.flow.src, first), up.delay_ms, up.threshold_ms),
+        *(Leg(k, s.path, s.delay_ms, s.threshold_ms) for k, s in enumerate(segments)),
+        Leg(len(segments), (last, plan.flow.dst), down.delay_ms, down.threshold_ms),
+    )
