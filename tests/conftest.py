@@ -1,7 +1,9 @@
+import inspect
 import os
 import signal
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 import pytest
@@ -9,6 +11,11 @@ from scapy.layers import inet6
 
 from starveri.emulation import preflight
 from starveri_agent.protocol import epic, option
+from tests.stalls import longest_stalls_ms
+
+# A leg has 10 ms of slack or more, so a shorter stall explains no late packet.
+LEAST_STALL_MS = 8
+TRIES = 5
 
 
 @pytest.fixture(scope="session")
@@ -41,6 +48,23 @@ def plain_scapy(monkeypatch):
 def pytest_configure():
     # A shell's background job ignores Ctrl-C, and so would the commands that tests interrupt.
     signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+def pytest_pyfunc_call(pyfuncitem):
+    """A test marked `alone` forgives no late packet. A try in which the machine stalled is void."""
+    if not pyfuncitem.get_closest_marker("alone"):
+        return None
+    names = inspect.signature(pyfuncitem.obj).parameters
+    for tries_left in reversed(range(TRIES)):
+        try:
+            with longest_stalls_ms() as stalls_ms:
+                pyfuncitem.obj(**{name: pyfuncitem.funcargs[name] for name in names})
+            break
+        except (AssertionError, TimeoutError):
+            if max(stalls_ms) < LEAST_STALL_MS or not tries_left:
+                raise
+            warnings.warn(f"void: the machine stalled for {max(stalls_ms):.0f} ms", stacklevel=1)
+    return True
 
 
 def pytest_runtest_setup(item):

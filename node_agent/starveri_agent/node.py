@@ -153,9 +153,11 @@ class Node:
     def _admit_error(self, packet: bytes, now_us: int) -> bytes:
         """Let in the one packet that has no option: traceroute's answer about one of ours."""
         quote = icmp.quote_in_time_exceeded(packet)
-        label = read_label(quote[ipv6.DESTINATION]) if quote else None
+        if quote is None:
+            raise RejectedError(Reason.NO_OPTION)
+        label = read_label(quote[ipv6.DESTINATION])
         joined = self._joined.get(label.session) if label else None
-        if not quote or not joined or joined.is_epic or joined.session.route.src != self._node:
+        if not joined or joined.is_epic or joined.session.route.src != self._node:
             raise RejectedError(Reason.NO_OPTION)
         original = starveri.check_quoted(quote, joined.session, now_us)
         return icmp.time_exceeded(packet[ipv6.SOURCE], original)

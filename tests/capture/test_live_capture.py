@@ -66,8 +66,10 @@ def test_a_ground_nodes_capture_shows_the_legs_that_its_agent_reported(run, tmp_
         carries = f"echo request {ping['seq']}"
         stamped, delivered = (packet for packet in packets if packet.get("carries") == carries)
         assert (stamped["kind"], delivered["kind"]) == ("starveri", "plain")
-        assert [stamp["node"] for stamp in stamped["stamps"][1:-1]] == ping["relays"]
-        legs_us = [round(leg_ms * 1000) for leg_ms in ping["legs_ms"][:-1]]
+        assert [stamp["node"] for stamp in stamped["stamps"][2:-1]] == ping["relays"]
+        uplink_ms, (from_the_ground_ms, *later_ms, _) = ping["uplink_ms"], ping["legs_ms"]
+        legs_ms = uplink_ms, from_the_ground_ms - uplink_ms, *later_ms
+        legs_us = [round(leg_ms * 1000) for leg_ms in legs_ms]
         assert [stamp["leg_us"] for stamp in stamped["stamps"][1:]] == legs_us
         good = ["1"]
         fields = {"leg_us": [*map(str, legs_us)], "icmpv6.checksum.status": good}

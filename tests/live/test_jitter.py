@@ -12,7 +12,7 @@ import starveri
 from starveri.scenario.model import DelayTrace, LinkQuality, Links
 from tests.live.watching import TOY, replied
 
-pytestmark = pytest.mark.live
+pytestmark = [pytest.mark.live, pytest.mark.alone]
 
 
 def toy(links, **rules):
@@ -60,6 +60,7 @@ def test_a_trace_is_replayed_in_the_scenario_s_time_and_the_results_say_how_they
 ):
     trace = DelayTrace("square", 1000, (0.0, 0.0, 300.0))
     scenario, output = toy(Links(ground_trace=trace), ground_links="untimed"), tmp_path / "run"
+    output.unlink(missing_ok=True)
     options = {"at_s": 31, "output": output, "absorb_processing": False}
     with starveri.Testbed(scenario, runtime="namespaces", **options) as net:
         model_ms = net.status()["flows"][0]["uplink"]["delay_ms"]

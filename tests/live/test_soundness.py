@@ -12,7 +12,7 @@ from starveri.capture.layers import AuthOption
 from starveri.emulation.results import summarise
 from tests.live.watching import assert_nearly_all_replied, captures, open_socket, snmp
 
-pytestmark = pytest.mark.live
+pytestmark = [pytest.mark.live, pytest.mark.alone]
 SRC, DST, RISKY = "Lisbon", "Mumbai", 11
 # From 14 s on the plan is 25, 17, 18, 19 with 17 as its relay. Lisbon also sees 3, and Mumbai 41.
 FIRST, RELAY, LAST = 25, 17, 19

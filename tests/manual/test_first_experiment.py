@@ -24,11 +24,15 @@ def test_the_first_experiment_goes_as_its_page_says(starveri, tmp_path, monkeypa
             )
         finally:
             starveri("down")
-    assert "threshold  26.47" in plan and "threshold  29.56" in plan
+    assert "threshold  26.52" in plan and "threshold  29.56" in plan
     assert "accepted" in honest and "http://127.0.0.1:" in honest
     assert hijacked.count("REJECTED") == hijacked.count("seen on risk satellite 11") == 3
     assert "MISSED" in paper
-    assert "Lisbon" in simulated
+    under_paper, under_sound = (
+        [int(row.split()[-1]) for row in table.splitlines() if " -> " in row]
+        for table in simulated.split("starlink-egypt: 200 steps")[1:]
+    )
+    assert under_paper == [200] * 4 and under_sound == [0] * 4  # each flow's missed steps
 
 
 @pytest.mark.parametrize(

@@ -73,7 +73,10 @@ def test_page_shows_motion_verdicts_and_a_hijack_and_so_does_the_replay(
     browser.wait_for("document.querySelector('.leg.late')")
     status = json.loads(command("status", "--json", "--name", "map"))
     assert status["map"] == url
-    detour = status["flows"][0]["detour"]["path"]
+    names = status["flows"][0]["detour"]["nodes"]
+    detour = [int(name[3:]) if name.startswith("sat") else name for name in names]
+    assert "Lisbon" in detour  # the quickest walk bounces there
+    assert "Lisbon → sat25" in browser.text("legs") and "sat25 → sat17" in browser.text("legs")
     assert browser.value("mapScreen.flow.detour") == detour
     assert set(detour) & set(status["risk_satellites"])
     assert "detour" in browser.text("legend")
@@ -138,6 +141,6 @@ def test_replay_of_a_run_ends_with_the_runs_own_counts(command, tmp_path):
     summary = json.loads(command(*run, "--html", page, "--json"))
     shown = data_of(page.read_text())["steps"][-1]["flows"]
     for flow, counted in zip(shown, summary["flows"], strict=True):
-        keys = ("accepted", "rejected", "entered_risk", "missed")
+        keys = ("accepted", "rejected", "entered_risk", "missed", "copied")
         assert flow["counts"][0] == {key: counted[key] for key in keys}
         assert counted["rejected"]

@@ -34,8 +34,10 @@ def test_the_added_keys_are_read_and_reported(starveri):
 
 @however_saved
 def test_a_trace_means_the_same_however_it_was_saved(write, save):
-    path = write(save('Delay, München (ms)\n# measured\n7\n 9.5 \n\n"68";\n'), "trace.txt")
-    assert read_trace(path, 10, []).extra_ms == (0, 2.5, 61)
+    path = write(save('Delay, München (ms)\n# measured\n7\n 9.5 ms\n\n"68";\n'), "trace.txt")
+    notes = []
+    assert read_trace(path, 10, notes).extra_ms == (0, 2.5, 61)
+    assert 'no delay: line 1 ("Delay, München (ms)"), line ' in notes[-1]
 
 
 @pytest.mark.parametrize(
@@ -47,6 +49,7 @@ def test_a_trace_means_the_same_however_it_was_saved(write, save):
         ("7\n-1\n", "line 2: the delay is -1"),
         ("7000000\n", "line 1: .* Write milliseconds"),
         ("7\nnan\n", "line 2"),
+        ("7\n#DIV/0!\n", "line 2"),
         ("delay\n", "no delay in it"),
     ],
 )

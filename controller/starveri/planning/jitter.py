@@ -27,6 +27,7 @@ class Allowance:
         self._links, self._arcs = links, arcs
         self._chance: float | None = None
         self.arc_jitter_us: Floats | None = None  # None where satellites' links need no room
+        self._even_us: int | None = None  # the jitter of every such link, if they are alike
         if rules.false_reject_percent is None or rules.threshold != "sound":
             return
         most_legs = rules.max_relays + (3 if rules.ground_links == "timed" else 1)
@@ -36,10 +37,14 @@ class Allowance:
             jitter_us[arcs.between(link.a, link.b)] = _whole_us(link.quality.jitter_ms)
         if jitter_us.any():
             self.arc_jitter_us = jitter_us
+            if jitter_us.min() == jitter_us.max():
+                self._even_us = int(jitter_us[0])
 
     def of_path_ms(self, path: Sequence[int]) -> float:
         if self.arc_jitter_us is None:
             return 0.0
+        if self._even_us:
+            return _wait_ms((len(path) - 1) * self._even_us, self._even_us, self._chance)
         jitters_us = [_whole_us(self._links.between(*hop).jitter_ms) for hop in pairwise(path)]
         return _wait_ms(sum(jitters_us), max(jitters_us, default=0), self._chance)
 
@@ -54,9 +59,9 @@ class Allowance:
         most_us = total_us.copy()
         # Each round doubles the part of the way to the root that a satellite's figures cover.
         above = np.where(tree.parent < 0, np.arange(len(total_us)), tree.parent)
-        while (above[above] != above).any():
+        while ((further := above[above]) != above).any():
             total_us, most_us = total_us + total_us[above], np.maximum(most_us, most_us[above])
-            above = above[above]
+            above = further
         return self._waits_ms(total_us, most_us)
 
     def of_links_ms(self) -> Floats | float:
@@ -74,6 +79,9 @@ class Allowance:
         return _ground_wait_ms(self._links.ground_trace, jitter_ms, self._chance)
 
     def _waits_ms(self, total_us: Floats, most_us: Floats) -> Floats:
+        if even_us := self._even_us:
+            hops = (total_us // even_us).astype(np.intp)
+            return _waits_by_hops_ms(int(hops.max()), even_us, self._chance)[hops]
         kinds, kind_of = np.unique(total_us + 1j * most_us, return_inverse=True)
         waits_ms = [_wait_ms(kind.real, kind.imag, self._chance) for kind in kinds.tolist()]
         return np.array(waits_ms)[kind_of]
@@ -86,7 +94,14 @@ def _whole_us(jitter_ms: float) -> int:
 
 @lru_cache(maxsize=4096)
 def _wait_ms(total_us: float, most_us: float, chance: float) -> float:
-    return float(gammainccinv(total_us / most_us, chance)) * most_us / 1000 if most_us else 0.0
+    return float(gammainccinv(total_us / most_us, chance)) * most_us / 1000 if total_us else 0.0
+
+
+@lru_cache(maxsize=256)
+def _waits_by_hops_ms(most_hops: int, jitter_us: int, chance: float) -> Floats:
+    return np.array(
+        [_wait_ms(hops * jitter_us, jitter_us, chance) for hops in range(most_hops + 1)]
+    )
 
 
 @lru_cache(maxsize=64)

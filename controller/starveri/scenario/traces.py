@@ -2,6 +2,7 @@
 
 import re
 from pathlib import Path
+from unicodedata import normalize
 
 from starveri.errors import InputError
 from starveri.scenario.limits import MAX_TABLE_LINES, MAX_TRACE_DELAY_MS
@@ -10,21 +11,32 @@ from starveri.scenario.names import quoted
 from starveri.scenario.tables import parse_number
 from starveri.scenario.text import read_text
 
-_CELL_PADDING = " \t\xa0\"',;|"
+_CELL_PADDING = " \t\"',;|"
 _BEGINS_LIKE_A_NUMBER = re.compile(r"[-+\u2212.]?[0-9]")
+_UNIT = re.compile(r"(?<=[0-9]) ?ms$")
+_NAMED = 3
 
 
 def read_trace(path: Path, step_ms: float, notes: list[str]) -> DelayTrace:
     """The least delay is taken for propagation, which the orbits already give."""
-    lines = read_text(path, notes=notes).split("\n")
+    lines = read_text(path, notes=notes).rstrip().split("\n")
     if len(lines) > MAX_TABLE_LINES:
         raise InputError(f"{path}: the limit for a trace is {MAX_TABLE_LINES:,} lines. Use fewer.")
     delays_ms: list[float] = []
+    skipped: list[str] = []
     for number, line in enumerate(lines, 1):
-        cell = line.partition("#")[0].rstrip(_CELL_PADDING).lstrip(" \t\xa0\"'")
-        is_heading = not delays_ms and not _BEGINS_LIKE_A_NUMBER.match(cell)
-        if cell and not is_heading:
+        cell = _UNIT.sub("", normalize("NFKC", line).rstrip(_CELL_PADDING).lstrip(" \t\"'"))
+        if cell.startswith("# "):
+            continue
+        if _BEGINS_LIKE_A_NUMBER.match(cell) or (cell and delays_ms):
             delays_ms.append(_delay_ms(cell, f"{path}: line {number}"))
+        elif cell or delays_ms or skipped:  # a heading, or a gap, which shifts all after it
+            skipped.append(f"line {number} ({quoted(cell) if cell else 'empty'})")
+    if skipped:
+        more = f" and {len(skipped) - _NAMED} more" if len(skipped) > _NAMED else ""
+        notes.append(
+            f"{path.name}: left out for holding no delay: {', '.join(skipped[:_NAMED])}{more}."
+        )
     if not delays_ms:
         raise InputError(f"{path}: there is no delay in it. Write one in ms on each line.")
     least_ms = min(delays_ms)

@@ -35,11 +35,14 @@ NO_MAC = bytes(MAC_BYTES)
 
 _FIXED = struct.Struct("!BBBBI4sI4s")
 _SLOT = struct.Struct("!III4s")
+_STAMP = struct.Struct("!I4s")
 _LENGTH_WITHOUT_SLOTS = 20
+_LENGTHS = frozenset(range(_LENGTH_WITHOUT_SLOTS, 256, _SLOT.size))
 
 SOURCE_STAMP_AT = ipv6.HEADER_BYTES + 4
 _LAST_STAMP_AT = SOURCE_STAMP_AT + TIME_BYTES + MAC_BYTES
 SLOTS_AT = ipv6.HEADER_BYTES + _FIXED.size
+_SHARED_MAC = slice(SLOTS_AT - MAC_BYTES, SLOTS_AT)
 
 Stamp = tuple[int, bytes]
 
@@ -76,9 +79,11 @@ def time_offset(stamp: int, relay_count: int) -> int:
 
 def put_stamp(packet: bytearray, stamp: int, relay_count: int, time_us: int, mac: bytes) -> None:
     time_at = time_offset(stamp, relay_count)
-    mac_at = (_LAST_STAMP_AT if stamp == 1 else time_at) + TIME_BYTES
-    packet[time_at : time_at + TIME_BYTES] = time_us.to_bytes(TIME_BYTES)
-    packet[mac_at : mac_at + MAC_BYTES] = mac
+    if stamp == 1:
+        packet[time_at : time_at + TIME_BYTES] = time_us.to_bytes(TIME_BYTES)
+        packet[_SHARED_MAC] = mac
+    else:
+        _STAMP.pack_into(packet, time_at, time_us, mac)
 
 
 def blank_slots(relays: Iterable[tuple[int, int]]) -> bytes:
@@ -107,14 +112,14 @@ def decode(packet: bytes) -> Auth:
         raise RejectedError(Reason.NO_OPTION)
     if len(packet) > ipv6.HEADER_BYTES + 2 and packet[ipv6.HEADER_BYTES + 2] != OPTION_TYPE:
         raise RejectedError(Reason.NO_OPTION)
-    if len(packet) < ipv6.HEADER_BYTES + header_bytes(0):
+    if len(packet) < SLOTS_AT:
         raise RejectedError(Reason.MALFORMED)
     next_header, eights, _, length, sent_us, source_mac, last_us, shared_mac = _FIXED.unpack_from(
         packet, ipv6.HEADER_BYTES
     )
     payload_at = SOURCE_STAMP_AT + length
     if (
-        length not in range(_LENGTH_WITHOUT_SLOTS, 256, _SLOT.size)
+        length not in _LENGTHS
         or payload_at != ipv6.HEADER_BYTES + 8 * (eights + 1)
         or payload_at > len(packet)
     ):

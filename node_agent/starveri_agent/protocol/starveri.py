@@ -51,9 +51,9 @@ def stamp_at_stop(packet: bytes, session: Session, leg: int, now_us: int) -> byt
     """A checkpoint drops what it can already tell is wrong. The last satellite only stamps."""
     auth, route = option.decode(packet), session.route
     _require_planned_relays(auth, route)
-    stamp = _stamp_ending(leg)
+    stamp, relay_count = _stamp_ending(leg), len(auth.relays)
     started_us, previous_mac = before = auth.stamps[stamp - 1]
-    if leg < len(auth.relays):
+    if leg < relay_count:
         if previous_mac == NO_MAC:
             raise RejectedError(Reason.RELAY_SKIPPED, None if leg == UPLINK else leg - 1)
         if too_slow(started_us, now_us, session.limits_at(_sent_us(auth, now_us))[leg - UPLINK]):
@@ -62,9 +62,9 @@ def stamp_at_stop(packet: bytes, session: Session, leg: int, now_us: int) -> byt
     last_leg = 0 if len(route.path) == 1 else leg
     onward = ipv6.passed_on(packet, route.label(last_leg + 1))
     time_us, digest = now_us & STAMP_MASK, digest_of(auth)
-    for made in range(stamp, _stamp_ending(last_leg) + 1):
+    for made in range(stamp, stamp + 1 + last_leg - leg):
         before = time_us, checkpoint_mac(session.keys[made], digest, before, time_us)
-        option.put_stamp(onward, made, len(auth.relays), *before)
+        option.put_stamp(onward, made, relay_count, *before)
     return bytes(onward)
 
 
