@@ -18,19 +18,19 @@ HONEST, HIJACKED, INTERVAL_S, LEAST_SATELLITES = 2000, 500, 0.025, 30
 SPAN_S = 90  # longer than both take
 
 
-def long_flow(scenario):
-    """The first shipped flow that is long and under threat all that time, and from when."""
+def first_long_stretch_s(scenario):
+    """When the flow is first long and under threat for a whole measurement, whatever the jitter."""
     constellation = starveri.Constellation(scenario)
     for at_s in range(0, 6000, 100):
         snapshots = [constellation.snapshot(at_s + after_s) for after_s in range(SPAN_S)]
-        for flow in scenario.flows if all(s.risk_satellites for s in snapshots) else ():
-            # By the shortest path, so that the choice does not depend on the setting under test.
-            paths = (
-                plan_flows(replace(s, risk_by_area=()), [flow], scenario)[0] for s in snapshots
-            )
-            if all(len(plan.path) >= LEAST_SATELLITES for plan in paths):
-                return flow, at_s
-    sys.exit("no flow is long enough")
+        shortest = (
+            plan_flows(replace(snapshot, risk_by_area=()), scenario.flows, scenario)[0]
+            for snapshot in snapshots
+        )
+        is_threatened = all(snapshot.risk_satellites for snapshot in snapshots)
+        if is_threatened and all(len(plan.path) >= LEAST_SATELLITES for plan in shortest):
+            return at_s
+    sys.exit("the flow is never long enough")
 
 
 def measure(title, scenario, at_s, links, is_judged=True, **rules):
@@ -55,21 +55,25 @@ def measure(title, scenario, at_s, links, is_judged=True, **rules):
         sep="",
         flush=True,
     )
+    if failures["too-many-relays"] and scenario.verification.max_relays < 4:
+        measure(f"{title}, max_relays = 4", scenario, at_s, links, is_judged, max_relays=4)
+
+
+def measure_all(scenario, traces):
+    case = scenario, first_long_stretch_s(scenario)
+    print(f"{scenario.flows[0].src.name} to {scenario.flows[0].dst.name}, from {case[1]} s")
+    jitter, planned = LinkQuality(jitter_ms=1), {"false_reject_percent": 0.1}
+    measure("1 ms of jitter, margin alone", *case, Links(jitter, jitter), is_judged=False)
+    measure("1 ms of jitter, planned for", *case, Links(jitter, jitter), **planned)
+    for trace in traces:
+        links = Links(jitter, jitter, ground_trace=trace)
+        measure("and the trace, timed", *case, links, is_judged=False, **planned)
+        measure("and the trace, untimed", *case, links, ground_links="untimed", **planned)
 
 
 if __name__ == "__main__":
     egypt = starveri.load_scenario("starlink-egypt")
-    chosen, start_s = long_flow(egypt)
-    print(f"{chosen.src.name} to {chosen.dst.name}, from {start_s} s")
-    # The other places stay, as an attacker may use them.
-    case = replace(egypt, flows=(chosen,), stations=egypt.places), start_s
-    jitter = LinkQuality(jitter_ms=1)
-    measure("1 ms of jitter, margin alone", *case, Links(jitter, jitter), is_judged=False)
-    measure("1 ms of jitter, planned for", *case, Links(jitter, jitter), false_reject_percent=0.1)
-    for name in sys.argv[1:]:
-        traced = Links(jitter, jitter, ground_trace=read_trace(Path(name), 10, []))
-        for rule in ("timed", "untimed"):
-            title = f"and the trace, ground links {rule}"
-            measure(
-                title, *case, traced, rule == "untimed", false_reject_percent=0.1, ground_links=rule
-            )
+    given = [read_trace(Path(name), 10, []) for name in sys.argv[1:]]
+    for flow in egypt.flows[2:]:  # the one whose ends are furthest from Egypt, and the nearest
+        # The other places stay, as an attacker may use them.
+        measure_all(replace(egypt, flows=(flow,), stations=egypt.places), given)

@@ -37,7 +37,7 @@ def test_a_trace_means_the_same_however_it_was_saved(write, save):
     path = write(save('Delay, München (ms)\n# measured\n7\n 9.5 ms\n\n"68";\n'), "trace.txt")
     notes = []
     assert read_trace(path, 10, notes).extra_ms == (0, 2.5, 61)
-    assert 'no delay: line 1 ("Delay, München (ms)"), line ' in notes[-1]
+    assert "left out" in notes[-1] and "Delay, München" in notes[-1]
 
 
 @pytest.mark.parametrize(

@@ -10,6 +10,7 @@ from typing import Any
 
 from starveri.emulation.ping import Ping
 from starveri.emulation.results import PingResult
+from starveri.emulation.status import network_facts
 from starveri.emulation.testbed import Testbed
 from starveri.errors import StarVeriError
 
@@ -30,7 +31,11 @@ class Trial:
 
 
 def host_state(net: Testbed) -> Record:
-    return {"warnings": net.health()["warnings"], "load_average": os.getloadavg()[0]}
+    return {
+        "warnings": net.health()["warnings"],
+        "load_average": os.getloadavg()[0],
+        "absorb_processing": network_facts(net)["absorb_processing"],
+    }
 
 
 def finish(pings: Sequence[Ping], poll_s: float = 0.2) -> list[list[PingResult]]:
