@@ -18,19 +18,19 @@ HONEST, HIJACKED, INTERVAL_S, LEAST_SATELLITES = 2000, 500, 0.025, 30
 SPAN_S = 90  # longer than both take
 
 
-def first_long_stretch_s(scenario):
-    """When the flow is first long and under threat for a whole measurement, whatever the jitter."""
+def first_long_flow(scenario):
+    """The first that is long and under threat for a whole measurement, whatever the jitter."""
     constellation = starveri.Constellation(scenario)
     for at_s in range(0, 6000, 100):
         snapshots = [constellation.snapshot(at_s + after_s) for after_s in range(SPAN_S)]
-        shortest = (
-            plan_flows(replace(snapshot, risk_by_area=()), scenario.flows, scenario)[0]
-            for snapshot in snapshots
-        )
-        is_threatened = all(snapshot.risk_satellites for snapshot in snapshots)
-        if is_threatened and all(len(plan.path) >= LEAST_SATELLITES for plan in shortest):
-            return at_s
-    sys.exit("the flow is never long enough")
+        flows = scenario.flows if all(snapshot.risk_satellites for snapshot in snapshots) else ()
+        for snapshot in snapshots:
+            shortest = plan_flows(replace(snapshot, risk_by_area=()), flows, scenario)
+            flows = [plan.flow for plan in shortest if len(plan.path) >= LEAST_SATELLITES]
+        if flows:
+            # The other places stay, as an attacker may use them.
+            return replace(scenario, flows=(flows[0],), stations=scenario.places), at_s
+    sys.exit("no flow is long enough")
 
 
 def measure(title, scenario, at_s, links, is_judged=True, **rules):
@@ -60,8 +60,10 @@ def measure(title, scenario, at_s, links, is_judged=True, **rules):
 
 
 def measure_all(scenario, traces):
-    case = scenario, first_long_stretch_s(scenario)
-    print(f"{scenario.flows[0].src.name} to {scenario.flows[0].dst.name}, from {case[1]} s")
+    case = (chosen, at_s) = first_long_flow(scenario)
+    print(
+        f"{scenario.name}: {chosen.flows[0].src.name} to {chosen.flows[0].dst.name}, from {at_s} s"
+    )
     jitter, planned = LinkQuality(jitter_ms=1), {"false_reject_percent": 0.1}
     measure("1 ms of jitter, margin alone", *case, Links(jitter, jitter), is_judged=False)
     measure("1 ms of jitter, planned for", *case, Links(jitter, jitter), **planned)
@@ -72,8 +74,6 @@ def measure_all(scenario, traces):
 
 
 if __name__ == "__main__":
-    egypt = starveri.load_scenario("starlink-egypt")
     given = [read_trace(Path(name), 10, []) for name in sys.argv[1:]]
-    for flow in egypt.flows[2:]:  # the one whose ends are furthest from Egypt, and the nearest
-        # The other places stay, as an attacker may use them.
-        measure_all(replace(egypt, flows=(flow,), stations=egypt.places), given)
+    for name in ("paper-workload", "starlink-egypt"):  # ends far from Egypt, and ends close to it
+        measure_all(starveri.load_scenario(name), given)

@@ -24,7 +24,7 @@ def test_the_first_experiment_goes_as_its_page_says(starveri, tmp_path, monkeypa
             )
         finally:
             starveri("down")
-    assert "threshold  26.52" in plan and "threshold  29.56" in plan
+    assert "threshold  23.93 ms: 18 19" in plan and "threshold  29.56 ms: 18 19" in plan
     assert "accepted" in honest and "http://127.0.0.1:" in honest
     assert hijacked.count("REJECTED") == hijacked.count("seen on risk satellite 11") == 3
     assert "MISSED" in paper

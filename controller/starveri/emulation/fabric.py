@@ -129,7 +129,7 @@ class Fabric:
 
         def change(how: Callable[[tuple[int, bytes]], None]) -> None:
             how(entry)
-            node_setup.let_bounce(NodeSpec(node, is_satellite=False), self.stacks[node], passing)
+            node_setup.let_bounce(self.stacks[node], passing)
 
         change(passing.append)
         return lambda: change(passing.remove)

@@ -16,6 +16,8 @@ from starveri_agent.protocol.addresses import (
 )
 
 TAP_CHAIN = "tap"
+_BOUNCE_CHAIN = "bounce"
+_BOUNCE_MARK = 2  # below every port, which taps use as marks
 _PROGRAMS_MTU_BYTES = 1500
 
 
@@ -31,14 +33,13 @@ def prepare(spec: NodeSpec, stack: Stack, delay_chains: list[Chain], verifies: b
         _lead_programs_to_agent(stack)
 
 
-def let_bounce(spec: NodeSpec, stack: Stack, passing: Collection[tuple[int, bytes]]) -> None:
+def let_bounce(stack: Stack, passing: Collection[tuple[int, bytes]]) -> None:
     """Have a ground node forward just these for an attacker: each an arrival port and a label."""
-    for chain in _agent_chains(spec, verifies=True):
-        rules = [
-            firewall.arrived_on(port) + firewall.bound_for(label) + firewall.accept()
-            for port, label in passing
-        ]
-        firewall.replace_rules(stack.netfilter, chain.name, [*rules, *chain.rules])
+    rules = [
+        firewall.arrived_on(port) + firewall.bound_for(label) + firewall.set_mark(_BOUNCE_MARK)
+        for port, label in passing
+    ]
+    firewall.replace_rules(stack.netfilter, _BOUNCE_CHAIN, rules)
 
 
 def _agent_chains(spec: NodeSpec, verifies: bool) -> list[Chain]:
@@ -48,13 +49,15 @@ def _agent_chains(spec: NodeSpec, verifies: bool) -> list[Chain]:
     if spec.is_satellite:  # see `addresses.is_forwarded_by`
         wanted.append(firewall.bound_for(sender_field(spec.node), SENDER_AT))
     # The agent hands verified packets to programs over loopback. Nothing else reaches them.
-    own = [firewall.arrived_on(routing.LOOPBACK_PORT) + firewall.accept()] if guards_all else []
+    exempt = firewall.arrived_on(routing.LOOPBACK_PORT), firewall.mark_is(_BOUNCE_MARK)
+    own = [rule + firewall.accept() for rule in exempt] if guards_all else []
     to_agent = [
         rule + firewall.enqueue(AGENT_QUEUE, next_chain_if_unserved=True) for rule in wanted
     ]
     unserved = [rule + firewall.count_and_drop() for rule in wanted]
     return [
-        Chain("agent", firewall.PREROUTING, 0, [*own, *to_agent], drops_the_rest=guards_all),
+        *([Chain(_BOUNCE_CHAIN, firewall.PREROUTING, 0, [])] if guards_all else []),
+        Chain("agent", firewall.PREROUTING, 5, [*own, *to_agent], drops_the_rest=guards_all),
         Chain("no-agent", firewall.PREROUTING, 10, [*own, *unserved]),
     ]
 

@@ -31,6 +31,7 @@ _IPV6_FAMILY = 10
 _VERDICT_REGISTER, _REGISTER = 0, 1
 _DROP, _ACCEPT = 0, 1
 _EQUAL, _UNEQUAL = 0, 1
+_MARK = 3
 
 Rule = bytes  # its expressions, one after another
 
@@ -58,8 +59,18 @@ def _meta(key: int, value: int, operation: int = _EQUAL) -> bytes:
     return load + _compare(value.to_bytes(4, sys.byteorder), operation)
 
 
+def mark_is(mark: int) -> bytes:
+    return _meta(_MARK, mark)
+
+
 def mark_is_not(mark: int) -> bytes:
-    return _meta(3, mark, _UNEQUAL)
+    return _meta(_MARK, mark, _UNEQUAL)
+
+
+def set_mark(mark: int) -> bytes:
+    value = nested(2, attribute(1, mark.to_bytes(4, sys.byteorder)))
+    load = _expression("immediate", network_u32(1, _REGISTER), value)
+    return load + _expression("meta", network_u32(2, _MARK), network_u32(3, _REGISTER))
 
 
 def arrived_on(port: int) -> bytes:
