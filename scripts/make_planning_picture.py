@@ -15,7 +15,7 @@ from starveri.planning.detours import cheapest_detour
 from starveri.planning.planner import plan_flows
 from starveri.scenario.loading import load_scenario
 
-SOURCE, TIME_S = "Lisbon", 94
+SOURCE, TIME_S = "Lisbon", 108
 BLUE, GREEN, RED, GREY = "#0072b2", "#009e73", "#d55e00", "#dddddd"
 
 

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import pytest
 
+import starveri
 from starveri.planning.nlrp import find_nlrps
 from starveri.planning.planner import plan_flows
 from starveri.scenario.model import CatalogueShell
@@ -129,3 +130,14 @@ def test_a_catalogue_shell_is_refused_with_the_mend():
     (plan,) = plan_flows(snapshot, flows, replace(scenario, shells=(CatalogueShell((), ()),)))
     assert plan.status == "needs-grid"
     assert "optimal" in plan.reason
+
+
+def test_a_segment_that_a_bounce_leaves_too_little_slack_gets_a_spare_relay_on_the_same_path():
+    def lagos_to_tehran(threshold="sound", **rules):
+        scenario = starveri.load_scenario("starlink-egypt", planner="drsa", threshold=threshold)
+        scenario = replace(scenario, verification=replace(scenario.verification, **rules))
+        return starveri.plan(scenario)[3]
+
+    papers, sound = lagos_to_tehran("paper"), lagos_to_tehran()
+    assert sound.path == papers.path and set(sound.relays) > set(papers.relays)
+    assert lagos_to_tehran(max_relays=1).status == "too-little-margin"

@@ -31,12 +31,18 @@ class DrsaPlanner:
             return Choice(ends[0], (), ends[1])
         step.routes.prepare(ends)  # these two searches reach every corner, for all their flows
         frames = Frames(grid_of(step.snapshot.layout, shell), boxes)
-        first_objection = None
+        first_objection, short_of_margin = None, []
         for candidate in _candidates(step, frames, *ends):
             checked = step.check(flow, candidate)
             if not isinstance(checked, Refusal):
                 return candidate
             first_objection = first_objection or checked
+            if checked.status == choice.TOO_LITTLE_MARGIN:
+                short_of_margin.append(candidate)
+        for candidate in short_of_margin:
+            cut = _with_tight_segments_cut(step, candidate)
+            if not isinstance(step.check(flow, cut), Refusal):
+                return cut
         reason = f"The NLRPs leave DRSA no way from {flow.src.name} to {flow.dst.name}."
         return first_objection or Refusal(choice.NO_SAFE_ROUTE, reason)
 
@@ -102,6 +108,15 @@ def _candidates(step: Step, frames: Frames, first: int, last: int) -> Iterator[C
     yield from sorted(corners, key=nearness_to_risk if apart else delay_ms)
     yield from sorted(choices(frames.around_the_nlrps(src, dst)), key=delay_ms)
     yield from sorted(choices(frames.through_waypoints(src, dst)), key=delay_ms)
+
+
+def _with_tight_segments_cut(step: Step, candidate: Choice) -> Choice:
+    """The same path, with one more relay on each segment that has too little slack without."""
+    stops = [candidate.src_satellite]
+    for a, b in pairwise(candidate.stops):
+        relay = None if step.segment(a, b) else step.relay_on_the_way(a, b)
+        stops += [b] if relay is None else [relay, b]
+    return Choice(stops[0], tuple(stops[1:-1]), stops[-1])
 
 
 def _relays(grid: Grid, corners: Corners) -> tuple[int, ...]:
