@@ -13,6 +13,7 @@ from starveri.emulation.journal import read_journal
 from starveri.report.map.replay import replay_html
 from tests.capture.conftest import tshark  # noqa: F401
 from tests.map.test_replay_files import data_of
+from tests.stored.surface import surface
 
 STORED = Path(__file__).with_name("format-1")
 
@@ -77,3 +78,8 @@ def test_a_simulation_s_rows_are_replayed_with_their_rules(name, rules):
     assert not said and len(data["steps"]) == 16
     assert data["world"]["threshold"] == scenario.verification.threshold
     assert data["steps"][0]["flows"][0]["relays"] == [2, 18]
+
+
+def test_all_that_it_offered_to_programs_is_still_offered():
+    released = set((STORED / "surface.txt").read_text().splitlines())
+    assert len(released) > 500 and sorted(released - surface()) == []

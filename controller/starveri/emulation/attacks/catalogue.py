@@ -36,10 +36,9 @@ def hijack(snapshot: Snapshot, plan: Plan) -> Sabotage:
 
 def hijack_uplink(snapshot: Snapshot, plan: Plan) -> Sabotage:
     """Go up to another satellite in view, and through risk to where the first segment ends."""
-    _best_walk(snapshot, plan)
     walk = Adversary(snapshot).by_another_uplink(plan)
     if walk is None:
-        raise NotApplicableError("the source sees no other satellite that leads through risk")
+        raise NotApplicableError("no other satellite in the source's view leads through a risk one")
     return Sabotage(Reroute(0, walk.path[1:]))
 
 
