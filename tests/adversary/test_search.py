@@ -37,7 +37,7 @@ def physical_graph(snapshot):
 
 
 def test_no_walk_is_accepted_in_a_sample_of_plans_where_the_old_rules_had_holes():
-    tally = campaign(usual_bases(), plans=600)
+    tally = campaign(usual_bases(), plans=1000)
     assert tally["ACCEPTED"] == 0
     kinds = ["optimal", "drsa", "nearest", "best", "timed", "untimed", "3 areas", "failed links"]
     kinds += ["handover", "old rules: another uplink", "old rules: spliced payload"]

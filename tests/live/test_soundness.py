@@ -74,8 +74,9 @@ def test_honest_packets_have_the_first_satellite_s_stamp(net):
 
 
 def test_hijack_uplink_goes_up_to_another_satellite_and_is_rejected(net):
-    results, (other, first, risky) = attacked(net, "hijack-uplink", [3, FIRST, RISKY])
-    assert (len(other), len(first), len(risky)) == (6, 0, 6)
+    results, seen = attacked(net, "hijack-uplink", [3, FIRST, RISKY])
+    # The walk comes back from risk by satellite 3, which so sees each packet twice.
+    assert [len({p[AuthOption].source_time_us for p in packets}) for packets in seen] == [6, 0, 6]
     assert outcomes(results) == {("relay-skipped", f"sat{RELAY}", RISKY)}
 
 

@@ -5,7 +5,7 @@ from collections import Counter, defaultdict, deque
 from dataclasses import dataclass, field
 from typing import Generic, TypeVar
 
-from starveri.emulation.attacks.taps import read_copy_address
+from starveri.emulation.attacks.copies import read_copy_address
 from starveri.emulation.circuit import Circuit, from_the_ground
 from starveri.emulation.clock import MAX_FLIGHT_US, Clock
 from starveri.emulation.prober import Prober

@@ -4,8 +4,9 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import pairwise
 
+from starveri.emulation.attacks.copies import copy_address
 from starveri.emulation.attacks.sabotage import Tap
-from starveri.emulation.attacks.taps import Placed, Taps, copy_address
+from starveri.emulation.attacks.taps import Placed, Taps
 from starveri.emulation.circuit import Circuit, Nodes
 from starveri.emulation.fabric import Fabric, Pair, interface_name, pair
 from starveri.emulation.kernel import routing

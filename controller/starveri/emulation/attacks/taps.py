@@ -8,31 +8,18 @@ from typing import NamedTuple
 
 from netfilterqueue import NetfilterQueue, Packet
 
+from starveri.emulation.attacks.copies import copy_address
 from starveri.emulation.attacks.sabotage import Tap
 from starveri.emulation.kernel import firewall, routing
 from starveri.emulation.kernel.stack import Stack
 from starveri.emulation.listener import Listener
 from starveri.emulation.node_setup import TAP_CHAIN
 from starveri_agent.protocol import ipv6
-from starveri_agent.protocol.addresses import Label, node_prefix, read_label
 from starveri_agent.protocol.session import Route
 
 _QUEUE = 2
 _BUFFER_BYTES = 8 << 20
 _SO_SNDBUFFORCE = 32
-_KIND = slice(4, 6)
-_COPY_KIND, _LABEL_KIND = b"\0\2", b"\0\1"
-
-
-def copy_address(route: Route, tap: Tap) -> bytes:
-    """Like a label, but of a kind that no agent takes."""
-    return node_prefix(tap.copy_along[-1]) + _COPY_KIND + route.label(tap.leg)[_KIND.stop :]
-
-
-def read_copy_address(address: bytes) -> Label | None:
-    if address[_KIND] != _COPY_KIND:
-        return None
-    return read_label(address[: _KIND.start] + _LABEL_KIND + address[_KIND.stop :])
 
 
 class Placed(NamedTuple):
