@@ -174,6 +174,17 @@ def test_traceroute_and_full_packets_work(net):
     assert_nearly_all_replied(net.ping(SRC, DST, 3, 0.02, size_bytes=1452))
 
 
+@pytest.mark.parametrize("kind", ["hijack", "hijack-uplink", "splice-payload"])
+def test_a_path_of_one_satellite_is_as_safe(kind):
+    scenario = starveri.load_scenario("demo", planner="optimal")
+    with starveri.Testbed(scenario, runtime="namespaces", at_s=60) as own:
+        honest = own.ping(SRC, "Porto, Portugal", 3, 0.02)
+        own.attack(kind)
+        results = own.ping(SRC, "Porto, Portugal", 3, 0.02)
+    assert {(result.path, result.reply_verdict) for result in honest} == {((FIRST,), "accepted")}
+    assert {(result.attacked, result.accepted) for result in results} == {(True, False)}
+
+
 def test_a_baseline_refuses_to_run_unencrypted_when_asked_to_encrypt():
     scenario = starveri.load_scenario("demo")
     scenario = replace(scenario, verification=replace(scenario.verification, encrypt=True))

@@ -2,6 +2,7 @@
 
 import json
 from contextlib import suppress
+from dataclasses import replace
 from unittest.mock import patch
 
 from starveri_agent.protocol import icmp, option, probe
@@ -35,6 +36,9 @@ class Target:
     def __init__(self, is_epic, encrypts=False):
         self._is_epic = is_epic
         self.flow = flow = Rehearsal(PATH if is_epic else STOPS, is_epic=is_epic, encrypts=encrypts)
+        if encrypts:  # a session has one setting, so another target's true packets are false here
+            flow.join(replace(flow.route, session=rehearsal.SESSION + 1))
+            flow.open_step(START_US)
         *on_legs, self._sent = flow.carry()
         with patch("starveri_agent.node.token_bytes", bytes):  # so that saved inputs stay true
             probes, _ = flow.walk_probe(PATH[:3])
