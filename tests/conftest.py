@@ -60,10 +60,11 @@ def pytest_pyfunc_call(pyfuncitem):
             with longest_stalls_ms() as stalls_ms:
                 pyfuncitem.obj(**{name: pyfuncitem.funcargs[name] for name in names})
             break
-        except (AssertionError, TimeoutError):
+        except (AssertionError, TimeoutError) as failure:
             if max(stalls_ms) < LEAST_STALL_MS or not tries_left:
                 raise
-            warnings.warn(f"void: the machine stalled for {max(stalls_ms):.0f} ms", stacklevel=1)
+            void = f"void, as the machine stalled for {max(stalls_ms):.0f} ms: {failure}"
+            warnings.warn(void[:2000], stacklevel=1)
     return True
 
 

@@ -1,7 +1,7 @@
 """Measures how long the machine itself stands still, as when a hypervisor takes a core away.
 
-On each core a process wakes every 2 ms, ahead of everything that the testbed runs. So nothing that
-the testbed does to its packets can show here.
+On each core a process wakes every 2 ms, ahead of every process that the testbed runs. So a packet
+that the testbed holds up or loses does not show here.
 """
 
 import os
