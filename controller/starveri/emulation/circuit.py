@@ -6,7 +6,7 @@ from functools import cached_property
 from itertools import pairwise
 from typing import Literal, NamedTuple
 
-from starveri.emulation.attacks.sabotage import Reroute, Sabotage
+from starveri.emulation.attacks.sabotage import Reroute, Sabotage, Tap
 from starveri.errors import InputError
 from starveri.planning.legs import Node, legs_of
 from starveri.planning.plan import Plan
@@ -76,6 +76,10 @@ class Terms:
     def limits_ms(self) -> tuple[float | None, ...]:
         return tuple(None if limit == NO_LIMIT_US else limit / 1000 for limit in self.limits_us)
 
+    @cached_property
+    def mean_wait_ms(self) -> float:
+        return sum(leg.mean_wait_ms for leg in self.legs)
+
 
 class LiveDetour(NamedTuple):
     """The leg that an attack reroutes, and the nodes that its packets really take."""
@@ -108,10 +112,14 @@ class Circuit:
         return {*self.route.checkpoints, self.route.dst}
 
     @property
+    def taps(self) -> tuple[Tap, ...]:
+        return self.sabotage.taps if self.sabotage else ()
+
+    @property
     def astray(self) -> list[Nodes]:
         """The walks of an attack: its detour, and those of its copies."""
-        copies = [tap.copy_along for tap in self.sabotage.taps] if self.sabotage else []
-        return [*([self.detour.nodes] if self.detour else []), *filter(None, copies)]
+        copies = [tap.copy_along for tap in self.taps if tap.copy_along]
+        return [self.detour.nodes, *copies] if self.detour else copies
 
     @property
     def nodes(self) -> set[int]:

@@ -221,7 +221,7 @@ class Ledger:
             totals.sent += 1
             passage.left_us, passage.delay_ms = time_us, terms.plan.delay_ms
             passage.path, passage.relays = route.path, terms.plan.relays
-            passage.wait_ms = sum([leg.mean_wait_ms for leg in terms.legs])
+            passage.wait_ms = terms.mean_wait_ms
             return
         if outcome == ACCEPTED:
             totals.accepted += 1

@@ -23,8 +23,7 @@ class Rigging:
 
     def check(self, circuit: Circuit, in_view: Callable[[Pair], bool]) -> None:
         """Refuse what no attacker could do, before anything is changed."""
-        taps = circuit.sabotage.taps if circuit.sabotage else ()
-        legs = [tap.leg for tap in taps] + ([circuit.detour.leg] if circuit.detour else [])
+        legs = [tap.leg for tap in circuit.taps] + ([circuit.detour.leg] if circuit.detour else [])
         if not circuit.ways.keys() >= set(legs):
             raise InputError(
                 f"the attack names a leg outside 0 to {max(circuit.ways)} (-1 is the uplink)."
@@ -44,7 +43,7 @@ class Rigging:
                 raise InputError(
                     "the attack's reroute enters an untimed uplink, which is a tunnel."
                 )
-        for tap in taps:
+        for tap in circuit.taps:
             along, end = tap.copy_along, circuit.ways[tap.leg][-1]
             is_in_space = max(along, default=0) < self._fabric.satellite_count
             if along and not (along[0] == end and is_in_space and is_walk(along)):
@@ -65,7 +64,7 @@ class Rigging:
                 is_from_source = arrival == "lo" and node == route.src
                 label = route.label(UPLINK if is_from_source else leg)
                 yield node, routing.rule_for_arrival(label, arrival, routing.table_of(port))
-        for tap in circuit.sabotage.taps if circuit.sabotage else ():
+        for tap in circuit.taps:
             for node, following in pairwise(tap.copy_along):
                 address = copy_address(route, tap)
                 yield node, routing.route(address, self._fabric.port(node, following))
@@ -80,7 +79,7 @@ class Rigging:
             if leg == 0 and nodes[0] == route.src:  # no first satellite will give it its label
                 relabel = Tap(UPLINK, lambda packet, _: [ipv6.readdressed(packet, route.label(0))])
                 self._place(circuit, relabel, nodes[:2], route.label(UPLINK))
-        for tap in circuit.sabotage.taps if circuit.sabotage else ():
+        for tap in circuit.taps:
             leg, nodes = tap.leg, circuit.ways[tap.leg]
             if circuit.detour and circuit.detour.leg == leg and not tap.takes_probes:
                 nodes = circuit.detour.nodes
