@@ -7,7 +7,7 @@ from collections import Counter
 from itertools import pairwise
 
 from benchmarks.live import twenty_flows, verdict
-from starveri.cli.run_command import ping_all
+from starveri.cli.live.run import ping_all
 from starveri.emulation.testbed import Testbed
 
 if __name__ == "__main__":

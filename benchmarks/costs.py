@@ -10,9 +10,9 @@ from dataclasses import replace
 from statistics import fmean
 
 import starveri
-from starveri.evaluation.simulator_jitter import HonestPackets
 from starveri.planning.planner import plan_flows
 from starveri.scenario.model import LinkQuality, Links
+from starveri.simulation.honest_packets import HonestPackets
 
 STEPS = range(0, 6000, 30)
 

@@ -11,8 +11,8 @@ from pathlib import Path
 import starveri
 from benchmarks.live import verdict
 from starveri.planning.planner import plan_flows
+from starveri.scenario.ground.traces import read_trace
 from starveri.scenario.model import LinkQuality, Links
-from starveri.scenario.traces import read_trace
 
 HONEST, HIJACKED, INTERVAL_S, LEAST_SATELLITES = 2000, 500, 0.025, 30
 SPAN_S = 90  # longer than both take

@@ -13,9 +13,9 @@ from sgp4.api import SatrecArray
 
 from starveri.constellation.constellation import Constellation
 from starveri.constellation.elements import shell_records
-from starveri.scenario.catalogue_orbit import julian_date
 from starveri.scenario.loading import load_scenario
 from starveri.scenario.model import Place
+from starveri.scenario.orbits.elements import julian_date
 
 TARGET_RATIO = 2.5
 STATIONS = 165

@@ -9,7 +9,7 @@ import time
 from pathlib import Path
 
 from benchmarks.live import family_mb
-from starveri.cli.run_command import ping_all
+from starveri.cli.live.run import ping_all
 from starveri.emulation.testbed import Testbed
 
 if __name__ == "__main__":

@@ -6,6 +6,8 @@ The names here are the public API. Each is imported on first use, so that the co
 from importlib import import_module
 from typing import TYPE_CHECKING
 
+from starveri import aliases
+
 if TYPE_CHECKING:
     from starveri.api import plan, snapshot
     from starveri.constellation.constellation import Constellation
@@ -20,15 +22,15 @@ if TYPE_CHECKING:
     from starveri.emulation.results import PingResult
     from starveri.emulation.testbed import Testbed
     from starveri.errors import InputError, StarVeriError
-    from starveri.evaluation.simulator import Simulation, simulate
     from starveri.planning.choice import Choice, Planner, Refusal
     from starveri.planning.detours import Detour, cheapest_detour
-    from starveri.planning.drsa import DrsaPlanner
-    from starveri.planning.optimal import OptimalPlanner
+    from starveri.planning.drsa.planner import DrsaPlanner
+    from starveri.planning.optimal.planner import OptimalPlanner
     from starveri.planning.plan import Plan, Segment
     from starveri.planning.step import Step
     from starveri.scenario.loading import load_scenario
     from starveri.scenario.model import Flow, Outage, Place, Scenario
+    from starveri.simulation.simulator import Simulation, simulate
 
 __all__ = [
     "Attack",
@@ -71,16 +73,18 @@ _NAMES_BY_MODULE = {
     "emulation.results": ("PingResult",),
     "emulation.testbed": ("Testbed",),
     "errors": ("InputError", "StarVeriError"),
-    "evaluation.simulator": ("Simulation", "simulate"),
+    "simulation.simulator": ("Simulation", "simulate"),
     "planning.choice": ("Choice", "Planner", "Refusal"),
     "planning.detours": ("Detour", "cheapest_detour"),
-    "planning.drsa": ("DrsaPlanner",),
-    "planning.optimal": ("OptimalPlanner",),
+    "planning.drsa.planner": ("DrsaPlanner",),
+    "planning.optimal.planner": ("OptimalPlanner",),
     "planning.plan": ("Plan", "Segment"),
     "planning.step": ("Step",),
     "scenario.loading": ("load_scenario",),
     "scenario.model": ("Flow", "Outage", "Place", "Scenario"),
 }
+
+aliases.install()
 
 if not TYPE_CHECKING:  # a type checker would take any misspelt name for one of these
 

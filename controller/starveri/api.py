@@ -8,9 +8,9 @@ from starveri.constellation.snapshot import Snapshot
 from starveri.errors import InputError
 from starveri.planning.plan import Plan
 from starveri.planning.planner import Planner, plan_flows
+from starveri.scenario.ground.places import find_place
 from starveri.scenario.loading import as_scenario
 from starveri.scenario.model import Flow, Outage, Place, Scenario
-from starveri.scenario.places import find_place
 
 Source = Scenario | str | os.PathLike[str]
 Ends = Flow | tuple[str | Place, str | Place]

@@ -17,11 +17,11 @@ from starveri.adversary.moves import Cargo
 from starveri.adversary.search import Adversary
 from starveri.constellation.constellation import Constellation
 from starveri.planning.planner import plan_flows
-from starveri.scenario.areas import country_area
-from starveri.scenario.catalogue import read_catalogue_shell
+from starveri.scenario.areas.risk_areas import country_area
+from starveri.scenario.ground.places import find_place
 from starveri.scenario.loading import load_scenario
 from starveri.scenario.model import MAX_FLIGHT_S, Flow, Outage
-from starveri.scenario.places import find_place
+from starveri.scenario.orbits.catalogue import read_catalogue_shell
 from tests.adversary.format_1.wire import OldWire, with_old_limits
 from tests.planning.cases import random_case
 

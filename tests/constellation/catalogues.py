@@ -10,7 +10,7 @@ import numpy as np
 from sgp4 import exporter, omm
 from sgp4.api import Satrec
 
-from starveri.scenario.catalogue import read_catalogue_shell
+from starveri.scenario.orbits.catalogue import read_catalogue_shell
 
 EPOCH = datetime(2024, 5, 20, 12, tzinfo=UTC)
 

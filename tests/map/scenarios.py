@@ -5,7 +5,7 @@ import gzip
 import json
 import re
 
-from starveri.evaluation.simulator import simulate
+from starveri.simulation.simulator import simulate
 
 # Markup for a page, and a formula for matplotlib.
 AWKWARD_NAME = "</script><b id=planted>$\\x$"

@@ -13,7 +13,7 @@ from starveri.planning.planner import plan_flows
 from starveri.report.map.arcs import WORLD
 from starveri.report.map.picture import map_figure, map_picture
 from starveri.report.map.world import area_rings
-from starveri.scenario.areas import circle_area
+from starveri.scenario.areas.risk_areas import circle_area
 from starveri.scenario.loading import load_scenario
 from tests.map.scenarios import AWKWARD_NAME
 

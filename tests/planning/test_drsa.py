@@ -5,7 +5,7 @@ from dataclasses import replace
 import pytest
 
 import starveri
-from starveri.planning.nlrp import find_nlrps
+from starveri.planning.drsa.nlrp import find_nlrps
 from starveri.planning.planner import plan_flows
 from starveri.scenario.model import CatalogueShell
 from tests.planning.cases import FlatGrid

@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 import shapely
 
-from starveri.evaluation.alibi import Forbidden, RelayFinder, has_alibi
+from starveri.evaluation.baselines.alibi import Forbidden, RelayFinder, has_alibi
 from starveri.evaluation.geography import spread_cities
-from starveri.scenario.areas import country_area
+from starveri.scenario.areas.risk_areas import country_area
 from starveri.scenario.model import Flow, Place
 
 LISBON, MUMBAI = Place("Lisbon", 38.7, -9.1), Place("Mumbai", 19.1, 72.9)

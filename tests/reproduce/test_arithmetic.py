@@ -7,7 +7,7 @@ import pytest
 
 from starveri.evaluation.experiments.changes import run_lengths
 from starveri.evaluation.experiments.probing import probe
-from starveri.evaluation.verdicts import cheapest_leg, is_late, queueing_ms
+from starveri.simulation.verdicts import cheapest_leg, is_late, queueing_ms
 from starveri_agent.protocol.timing import limit_us, too_slow
 
 NAN = math.nan

@@ -1,6 +1,6 @@
 import pytest
 
-from starveri.evaluation.headers import field_bytes, gain_percent, wire_bytes
+from starveri.evaluation.baselines.headers import field_bytes, gain_percent, wire_bytes
 
 
 @pytest.mark.parametrize(

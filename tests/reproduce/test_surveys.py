@@ -8,7 +8,7 @@ import pytest
 
 from starveri.adversary.search import Adversary
 from starveri.constellation.constellation import Constellation
-from starveri.evaluation.alibi_survey import alibi_routes
+from starveri.evaluation.baselines.alibi_survey import alibi_routes
 from starveri.evaluation.experiments.accuracy import error_rates
 from starveri.evaluation.store import Store
 from starveri.evaluation.study import DRSA, METHODS, OPTIMAL, SHORTEST, make_study

@@ -5,10 +5,10 @@ import pytest
 import shapely
 
 from starveri.errors import InputError
-from starveri.scenario.areas import country_area
+from starveri.scenario.areas.risk_areas import country_area
+from starveri.scenario.ground.places import cities, find_place
+from starveri.scenario.ground.stations import read_stations
 from starveri.scenario.model import Place
-from starveri.scenario.places import cities, find_place
-from starveri.scenario.stations import read_stations
 
 
 @pytest.mark.parametrize(

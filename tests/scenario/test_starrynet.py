@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from starveri.errors import InputError
-from starveri.scenario.importing import import_starrynet
+from starveri.scenario.conversion import import_starrynet
 from starveri.scenario.loading import load_scenario
 from starveri.scenario.model import LinkQuality, Links, WalkerShell
 from tests.scenario.saving import however_saved

@@ -4,10 +4,10 @@ import re
 import pytest
 
 from starveri.errors import InputError
-from starveri.scenario.flows import read_flows
+from starveri.scenario.ground.flows import read_flows
+from starveri.scenario.ground.places import PlaceBook
+from starveri.scenario.ground.stations import read_stations
 from starveri.scenario.model import Flow, Place
-from starveri.scenario.places import PlaceBook
-from starveri.scenario.stations import read_stations
 from tests.scenario.saving import however_saved
 
 SAO_PAULO, ROLETTE = Place("São Paulo", -23.5, -46.75, 760), Place("Rolette, ND", 48.5, -99.25)

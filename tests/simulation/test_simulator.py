@@ -10,11 +10,11 @@ import pytest
 from starveri.adversary.search import Adversary
 from starveri.constellation.constellation import Constellation
 from starveri.errors import InputError, StarVeriError
-from starveri.evaluation.simulator import simulate, step_count
 from starveri.planning.detours import cheapest_detour, cheapest_return_detour
 from starveri.planning.planner import Refusal, plan_flows
 from starveri.scenario.loading import load_scenario
 from starveri.scenario.model import Flow
+from starveri.simulation.simulator import simulate, step_count
 from starveri_agent.protocol.timing import limit_us, too_slow
 from tests.planning.cases import FlatGrid, random_case
 from tests.planning.reference import graph_of, walk_ms

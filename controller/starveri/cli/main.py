@@ -6,18 +6,8 @@ import sys
 
 import typer
 
-from starveri.cli import (
-    capture_commands,
-    network_commands,
-    plan_command,
-    replay_command,
-    reproduce_command,
-    run_command,
-    scenario_commands,
-    simulate_command,
-    snapshot_command,
-    up_command,
-)
+from starveri.cli.live import capture, network, run, up
+from starveri.cli.offline import plan, replay, reproduce, scenario, simulate, snapshot
 from starveri.errors import InputError, StarVeriError
 
 app = typer.Typer(
@@ -27,29 +17,29 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-app.command()(scenario_commands.check)
-app.command("import")(scenario_commands.import_)
-app.command()(scenario_commands.schema)
-app.command()(snapshot_command.snapshot)
-app.command()(plan_command.plan)
-app.command()(simulate_command.simulate)
-app.command()(reproduce_command.reproduce)
-app.command()(replay_command.replay)
-app.command()(run_command.run)
-app.command()(run_command.demo)
-app.command()(up_command.up)
-app.command()(network_commands.status)
-app.command()(network_commands.ping)
-app.command()(network_commands.attack)
-app.command("exec")(network_commands.exec_)
-app.command()(network_commands.fail)
-app.command()(network_commands.recover)
-app.command()(network_commands.link)
-app.command()(capture_commands.capture)
-app.command()(capture_commands.inspect)
-app.command()(capture_commands.dissector)
-app.command()(up_command.down)
-app.command()(up_command.doctor)
+app.command()(scenario.check)
+app.command("import")(scenario.import_)
+app.command()(scenario.schema)
+app.command()(snapshot.snapshot)
+app.command()(plan.plan)
+app.command()(simulate.simulate)
+app.command()(reproduce.reproduce)
+app.command()(replay.replay)
+app.command()(run.run)
+app.command()(run.demo)
+app.command()(up.up)
+app.command()(network.status)
+app.command()(network.ping)
+app.command()(network.attack)
+app.command("exec")(network.exec_)
+app.command()(network.fail)
+app.command()(network.recover)
+app.command()(network.link)
+app.command()(capture.capture)
+app.command()(capture.inspect)
+app.command()(capture.dissector)
+app.command()(up.down)
+app.command()(up.doctor)
 
 
 def main() -> None:

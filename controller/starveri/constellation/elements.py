@@ -6,8 +6,8 @@ from datetime import datetime
 
 from sgp4.api import Satrec
 
-from starveri.scenario.catalogue_orbit import revolutions_per_day, sgp4_record
 from starveri.scenario.model import CatalogueShell, Orbit, Shell, WalkerShell
+from starveri.scenario.orbits.elements import revolutions_per_day, sgp4_record
 
 
 def shell_records(shell: Shell, start: datetime) -> list[Satrec]:

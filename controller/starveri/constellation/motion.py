@@ -16,8 +16,8 @@ from skyfield.sgp4lib import theta_GMST1982
 from starveri.constellation.earth import Floats, dot, pick
 from starveri.constellation.elements import shell_records
 from starveri.errors import InputError
-from starveri.scenario.catalogue_orbit import decay_checks_s, julian_date
 from starveri.scenario.model import Scenario
+from starveri.scenario.orbits.elements import decay_checks_s, julian_date
 
 DAY_S = 86400.0
 NOT_A_NUMBER = -1  # beside SGP4's own error codes

@@ -23,10 +23,10 @@ from starveri.emulation.results import PingResult
 from starveri.errors import InputError, StarVeriError
 from starveri.planning.plan import Plan
 from starveri.planning.planner import Planner
-from starveri.scenario.limits import MAX_JITTER_MS
+from starveri.scenario.formats.limits import MAX_JITTER_MS
+from starveri.scenario.ground.places import find_place
 from starveri.scenario.loading import as_scenario
 from starveri.scenario.model import Flow, LinkQuality, Outage, Place, Scenario
-from starveri.scenario.places import find_place
 from starveri_agent.protocol.addresses import address_text, node_address
 
 if TYPE_CHECKING:  # these need Linux, and importing this module must not

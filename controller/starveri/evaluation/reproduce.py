@@ -13,14 +13,14 @@ from pathlib import Path
 
 from starveri.emulation import preflight
 from starveri.errors import StarVeriError
-from starveri.evaluation.experiments.experiment import Experiment
+from starveri.evaluation.experiment import Experiment
 from starveri.evaluation.findings import Findings, Table
 from starveri.evaluation.live.trial import Trial
-from starveri.evaluation.simulator_workers import usable_cores
 from starveri.evaluation.store import Store
 from starveri.evaluation.study import Study, walker_shell
 from starveri.evaluation.survey import Survey
 from starveri.evaluation.survey_pool import run_parts
+from starveri.simulation.pool import usable_cores
 
 Progress = Callable[[str, int, int], None]  # a stage, and how many of how many units are done
 

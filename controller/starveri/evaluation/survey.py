@@ -16,9 +16,9 @@ from starveri.adversary.search import Adversary
 from starveri.constellation.constellation import Constellation
 from starveri.constellation.snapshot import Snapshot
 from starveri.planning.detours import cheapest_return_detour
+from starveri.planning.drsa.nlrp import find_nlrps
 from starveri.planning.graph import Floats
 from starveri.planning.legs import Leg, legs_of
-from starveri.planning.nlrp import find_nlrps
 from starveri.planning.plan import Plan
 from starveri.planning.planner import plan_flows
 from starveri.planning.risk import risk_of

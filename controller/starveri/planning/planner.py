@@ -7,8 +7,8 @@ from collections.abc import Sequence
 from starveri.constellation.snapshot import Snapshot
 from starveri.planning import choice
 from starveri.planning.choice import Choice, Planner, Refusal
-from starveri.planning.drsa import DrsaPlanner
-from starveri.planning.optimal import OptimalPlanner
+from starveri.planning.drsa.planner import DrsaPlanner
+from starveri.planning.optimal.planner import OptimalPlanner
 from starveri.planning.plan import OK, Plan
 from starveri.planning.step import Step
 from starveri.scenario.model import Flow, Scenario

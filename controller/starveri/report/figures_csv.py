@@ -6,7 +6,7 @@ import math
 from collections.abc import Iterable, Sequence
 
 from starveri.evaluation.findings import Cell, Chart, Table
-from starveri.evaluation.simulator_csv import text_cell
+from starveri.simulation.rows import text_cell
 
 
 def csv_text(part: Table | Chart) -> str:

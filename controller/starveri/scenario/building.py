@@ -10,14 +10,15 @@ from statistics import median_low
 from typing import cast
 
 from starveri.errors import InputError
-from starveri.scenario import limits, model, schema
-from starveri.scenario.areas import circle_area, country_area, geojson_area
-from starveri.scenario.flows import checked_flow, read_flows
-from starveri.scenario.names import printable
+from starveri.scenario import model, schema
+from starveri.scenario.areas.risk_areas import circle_area, country_area, geojson_area
+from starveri.scenario.formats import limits
+from starveri.scenario.formats.names import printable
+from starveri.scenario.ground.flows import checked_flow, read_flows
+from starveri.scenario.ground.places import PlaceBook, checked_name, checked_place
+from starveri.scenario.ground.stations import read_stations
+from starveri.scenario.ground.traces import read_trace
 from starveri.scenario.neighbours import neighbours
-from starveri.scenario.places import PlaceBook, checked_name, checked_place
-from starveri.scenario.stations import read_stations
-from starveri.scenario.traces import read_trace
 
 Shells = tuple[model.Shell, ...]
 
@@ -84,7 +85,7 @@ def _shells(file: schema.ScenarioFile, folder: Path, notes: list[str]) -> Shells
 def _catalogue_shell(
     table: schema.CatalogueTable, folder: Path, start: datetime | None, notes: list[str]
 ) -> model.CatalogueShell:
-    from starveri.scenario.catalogue import read_catalogue_shell  # numpy is slow to import
+    from starveri.scenario.orbits.catalogue import read_catalogue_shell  # numpy is slow to import
 
     shell, catalogue_notes = read_catalogue_shell(
         _locate(table.catalogue, folder),

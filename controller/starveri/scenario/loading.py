@@ -10,13 +10,13 @@ from pydantic import ValidationError
 
 from starveri.errors import InputError
 from starveri.scenario.building import build_scenario
-from starveri.scenario.limits import MAX_SCENARIO_BYTES
+from starveri.scenario.formats.limits import MAX_SCENARIO_BYTES
+from starveri.scenario.formats.names import closest, printable, quoted
+from starveri.scenario.formats.text import is_json, parse_json, read_text
+from starveri.scenario.importers.starrynet import translate
 from starveri.scenario.mistakes import first_mistake
 from starveri.scenario.model import Scenario
-from starveri.scenario.names import closest, printable, quoted
 from starveri.scenario.schema import ScenarioFile
-from starveri.scenario.starrynet import translate
-from starveri.scenario.text import is_json, parse_json, read_text
 from starveri.shipped import shipped_folder
 
 

@@ -5,7 +5,7 @@ from typing import Any, get_args
 
 from pydantic import ValidationError
 
-from starveri.scenario.names import closest, fold, printable, quoted
+from starveri.scenario.formats.names import closest, fold, printable, quoted
 from starveri.scenario.schema import ScenarioFile, Table
 
 Location = Sequence[int | str]

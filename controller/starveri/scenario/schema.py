@@ -14,7 +14,7 @@ from pydantic import (
     model_validator,
 )
 
-from starveri.scenario import limits
+from starveri.scenario.formats import limits
 from starveri.scenario.model import Ground, Scenario, Verification
 
 

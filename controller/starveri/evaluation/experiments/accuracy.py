@@ -7,16 +7,16 @@ from functools import partial
 import numpy as np
 
 from starveri.evaluation import paper
-from starveri.evaluation.alibi_survey import alibi_routes
+from starveri.evaluation.baselines.alibi_survey import alibi_routes
+from starveri.evaluation.experiment import Experiment, sampling
 from starveri.evaluation.experiments import accuracy_alibi
-from starveri.evaluation.experiments.experiment import Experiment, sampling
 from starveri.evaluation.findings import Cell, Chart, Findings, Panel, Series, Table, percent
 from starveri.evaluation.live.hijacking import hijack_live
 from starveri.evaluation.live.trial import Trial
 from starveri.evaluation.store import Readings, Store
 from starveri.evaluation.study import METHODS, Case, Method, Study
 from starveri.evaluation.survey import FORMAT, Survey
-from starveri.evaluation.verdicts import ATTACKS, diverted_leg, is_late, queueing_ms, random_source
+from starveri.simulation.verdicts import ATTACKS, diverted_leg, is_late, queueing_ms, random_source
 
 JITTERS_MS = (0.0, 0.1, 0.2, 0.5, 1.0, 2.0, 5.0)
 HONEST = "honest"

@@ -9,8 +9,8 @@ from itertools import product
 import numpy as np
 
 from starveri.evaluation import paper
-from starveri.evaluation.alibi import FIBRE_SHARE_OF_C, has_alibi
-from starveri.evaluation.alibi_survey import FACTORS, alibi_routes
+from starveri.evaluation.baselines.alibi import FIBRE_SHARE_OF_C, has_alibi
+from starveri.evaluation.baselines.alibi_survey import FACTORS, alibi_routes
 from starveri.evaluation.findings import (
     Cell,
     Chart,
@@ -23,8 +23,8 @@ from starveri.evaluation.findings import (
 )
 from starveri.evaluation.store import Store
 from starveri.evaluation.study import Case, Study
-from starveri.evaluation.verdicts import ATTACKS, cheapest_leg, queueing_ms, random_source
 from starveri.planning.graph import Floats
+from starveri.simulation.verdicts import ATTACKS, cheapest_leg, queueing_ms, random_source
 
 SPEEDS = {"2/3 c": FIBRE_SHARE_OF_C, "c": 1.0}
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from starveri.errors import InputError
+from starveri.evaluation.experiment import Experiment
 from starveri.evaluation.experiments import (
     accuracy,
     changes,
@@ -17,7 +18,6 @@ from starveri.evaluation.experiments import (
     thresholds,
     verification,
 )
-from starveri.evaluation.experiments.experiment import Experiment
 
 EXPERIMENTS = (
     distance.EXPERIMENT,

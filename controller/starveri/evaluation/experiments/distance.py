@@ -7,8 +7,8 @@ from dataclasses import replace
 import numpy as np
 
 from starveri.constellation.snapshot import LIGHT_KM_PER_MS
-from starveri.evaluation.alibi import FIBRE_SHARE_OF_C
-from starveri.evaluation.experiments.experiment import Experiment, sampling
+from starveri.evaluation.baselines.alibi import FIBRE_SHARE_OF_C
+from starveri.evaluation.experiment import Experiment, sampling
 from starveri.evaluation.findings import (
     Cell,
     Chart,

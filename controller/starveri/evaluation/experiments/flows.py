@@ -9,7 +9,7 @@ import numpy as np
 
 from starveri.emulation.circuit import Scheme
 from starveri.evaluation import paper
-from starveri.evaluation.experiments.experiment import Experiment
+from starveri.evaluation.experiment import Experiment
 from starveri.evaluation.findings import (
     Cell,
     Chart,

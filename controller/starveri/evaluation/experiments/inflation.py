@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from starveri.evaluation import paper
-from starveri.evaluation.alibi_survey import FACTORS, alibi_routes
-from starveri.evaluation.experiments.experiment import Experiment, sampling
+from starveri.evaluation.baselines.alibi_survey import FACTORS, alibi_routes
+from starveri.evaluation.experiment import Experiment, sampling
 from starveri.evaluation.findings import (
     Cell,
     Chart,

@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 from starveri.evaluation import paper
-from starveri.evaluation.experiments.experiment import Experiment
-from starveri.evaluation.findings import Cell, Chart, Findings, Panel, Series, Table
-from starveri.evaluation.headers import (
+from starveri.evaluation.baselines.headers import (
     SCHEMES,
     field_bytes,
     gain_percent,
     goodput_percent,
     wire_bytes,
 )
+from starveri.evaluation.experiment import Experiment
+from starveri.evaluation.findings import Cell, Chart, Findings, Panel, Series, Table
 from starveri.evaluation.store import Store
 from starveri.evaluation.study import Study
 

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from starveri.evaluation.experiment import Experiment
 from starveri.evaluation.experiments.changes import changed
-from starveri.evaluation.experiments.experiment import Experiment
 from starveri.evaluation.findings import (
     Cell,
     Chart,
@@ -21,8 +21,8 @@ from starveri.evaluation.findings import (
 )
 from starveri.evaluation.store import Store
 from starveri.evaluation.study import DRSA, OPTIMAL, Method, Study
-from starveri.evaluation.verdicts import ATTACKS, diverted_leg, is_late
 from starveri.planning.graph import Floats, Mask
+from starveri.simulation.verdicts import ATTACKS, diverted_leg, is_late
 
 PERIODS_S = (1, 2, 5, 10, 30, 60, 120)
 _FIELDS = ("leg_ms", "leg_id", "threshold_ms", *(f"{attack}_ms" for attack in ATTACKS))

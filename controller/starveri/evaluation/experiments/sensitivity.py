@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 
 from starveri.evaluation import paper
-from starveri.evaluation.experiments.experiment import Experiment, sampling
+from starveri.evaluation.experiment import Experiment, sampling
 from starveri.evaluation.experiments.inflation import inflation_percent
 from starveri.evaluation.findings import Cell, Findings, Table, known, mean, percent
 from starveri.evaluation.geography import great_circle_km

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from starveri.evaluation import paper
-from starveri.evaluation.experiments.experiment import Experiment, sampling
+from starveri.evaluation.experiment import Experiment, sampling
 from starveri.evaluation.findings import (
     Cell,
     Chart,

@@ -6,7 +6,7 @@ from functools import partial
 
 from starveri.emulation.circuit import Scheme
 from starveri.evaluation import paper
-from starveri.evaluation.experiments.experiment import Experiment
+from starveri.evaluation.experiment import Experiment
 from starveri.evaluation.findings import Cell, Chart, Findings, Panel, Series, Table
 from starveri.evaluation.live.timing import time_verification
 from starveri.evaluation.live.trial import Trial

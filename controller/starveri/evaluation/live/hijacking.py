@@ -15,8 +15,8 @@ from starveri.errors import StarVeriError
 from starveri.evaluation.live.trial import Record, finish, host_state
 from starveri.evaluation.study import Case, Method
 from starveri.evaluation.survey import Survey, run_survey
-from starveri.evaluation.verdicts import ATTACKS, diverted_leg, is_late
 from starveri.scenario.model import Scenario
+from starveri.simulation.verdicts import ATTACKS, diverted_leg, is_late
 
 _INTERVAL_S = 0.2
 _RISK_HOLD_S = 45  # longer than the three rounds take

@@ -23,7 +23,7 @@ from starveri.planning.plan import Plan
 from starveri.report.map.arcs import WORLD, Window, arcs, line_through, window_around
 from starveri.report.map.records import network_record
 from starveri.report.map.world import area_rings
-from starveri.scenario.areas import country_outlines
+from starveri.scenario.areas.risk_areas import country_outlines
 from starveri.scenario.model import Scenario
 
 _WIDTH_IN = 7.16  # both columns of an IEEE page

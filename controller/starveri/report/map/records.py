@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from starveri.constellation.snapshot import Snapshot
-from starveri.planning.nlrp import find_nlrps
+from starveri.planning.drsa.nlrp import find_nlrps
 from starveri.report.legs import each_leg, each_time_ms
 from starveri.report.map.world import Record, packed
 from starveri.scenario.model import Place, Scenario

@@ -21,8 +21,8 @@ from starveri.report.map.run_results import read_run
 from starveri.report.map.simulation_results import read_simulation
 from starveri.report.map.sky import BYTES_PER_SATELLITE, Sky
 from starveri.report.map.world import Record, compact_json, world_json
+from starveri.scenario.ground.places import find_place
 from starveri.scenario.model import Outage, Place, Scenario
-from starveri.scenario.places import find_place
 
 MAX_SKY_BYTES = 4_000_000
 _STEPS_PLANNED_AGAIN = 5

@@ -8,11 +8,11 @@ from itertools import groupby, pairwise
 from pathlib import Path
 
 from starveri.errors import InputError
-from starveri.evaluation.simulator_csv import HEADER, text_cell
 from starveri.report.map import records
 from starveri.report.map.recording import Recording
 from starveri.report.map.world import Record
 from starveri.scenario.model import Flow, Scenario
+from starveri.simulation.rows import HEADER, text_cell
 
 _COLUMNS = HEADER.strip().split(",")
 _MEND = "Use the file as `simulate --output` or `run --output` wrote it."

@@ -1,0 +1,39 @@
+"""Module paths and names that a release offered and that have since changed. They stay valid."""
+
+import sys
+from importlib import import_module
+from importlib.machinery import ModuleSpec
+from types import ModuleType
+from typing import TypeVar
+
+_Class = TypeVar("_Class", bound=type)
+
+MODULES = {
+    "starveri.evaluation.simulator": "starveri.simulation.simulator",
+    "starveri.planning.nlrp": "starveri.planning.drsa.nlrp",
+}
+ATTRIBUTES: dict[str, dict[str, str]] = {}
+
+
+def with_released_names(cls: _Class) -> _Class:
+    """Gives a class the old names of its attributes, as `ATTRIBUTES` lists them."""
+    for old, new in ATTRIBUTES[cls.__name__].items():
+        setattr(cls, old, property(lambda self, new=new: getattr(self, new)))  # type: ignore[misc]
+    return cls
+
+
+class _MovedModules:
+    """Imports an old path as the very module that is now elsewhere."""
+
+    def find_spec(self, name: str, *_: object) -> ModuleSpec | None:
+        return ModuleSpec(name, self) if name in MODULES else None  # type: ignore[arg-type]
+
+    def create_module(self, spec: ModuleSpec) -> None:
+        return None
+
+    def exec_module(self, module: ModuleType) -> None:
+        sys.modules[module.__name__] = import_module(MODULES[module.__name__])
+
+
+def install() -> None:
+    sys.meta_path.append(_MovedModules())

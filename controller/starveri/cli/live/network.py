@@ -1,0 +1,154 @@
+"""Commands that work on a network that is up."""
+
+import os
+from typing import Annotated, Any
+
+import typer
+
+from starveri.cli import options
+from starveri.cli.live import options as live_options
+from starveri.cli.live.text import ping_line, say, status_lines, summary_line
+from starveri.errors import InputError, StarVeriError
+
+SatelliteArgument = Annotated[str, typer.Argument(help="A satellite's id.")]
+NeighbourArgument = Annotated[
+    str | None, typer.Argument(help="With a neighbour's id, only the link between the two.")
+]
+
+
+def ask(name: str | None, verb: str, **arguments: Any) -> Any:
+    from starveri.emulation.control import client
+
+    return client.ask(name, verb, **arguments)
+
+
+def status(name: live_options.NameOption = None, as_json: options.JsonOption = False) -> None:
+    """Show a network's plans, probes, verdicts and health."""
+    answer = ask(name, "status")
+    if as_json:
+        options.print_json(answer)
+    else:
+        print(*status_lines(answer), sep="\n")
+
+
+def ping(
+    src: Annotated[str, typer.Argument(help='A city, a place of the scenario, or "lat,lon".')],
+    dst: str,
+    count: live_options.CountOption = 5,
+    interval: live_options.IntervalOption = 1.0,
+    size: Annotated[int, typer.Option("--size", "-s", help="Bytes of data.")] = 56,
+    name: live_options.NameOption = None,
+    as_json: options.JsonOption = False,
+) -> None:
+    """Ping between any two places, and show each packet's verdict."""
+    from dataclasses import asdict
+
+    from starveri.emulation.control import client
+    from starveri.emulation.results import PingResult, summarise
+
+    settings = {"count": count, "interval_s": interval, "size_bytes": size}
+    results: list[PingResult] = []
+    try:
+        for fields in client.stream(name, "ping", src=src, dst=dst, **settings):
+            results.append(PingResult(**fields))
+            if not as_json:
+                print(ping_line(results[-1]), flush=True)
+    except KeyboardInterrupt:  # like ping itself, sum up what there is
+        if not results:
+            raise
+    summary = summarise(results[0].src, results[0].dst, results)
+    if as_json:
+        options.print_json(summary | {"packets": [asdict(result) for result in results]})
+    else:
+        print(summary_line(summary))
+    if not summary["rtt_ms"] and not summary["attacked"]:
+        flows = ask(name, "status")["flows"]
+        ends = {summary["src"], summary["dst"]}
+        reason = next((f["reason"] for f in flows if {f["src"], f["dst"]} == ends), None)
+        raise StarVeriError(f"no verified reply came{': ' + reason if reason else '.'}")
+
+
+def attack(
+    kind: Annotated[str, typer.Argument(metavar="KIND")],
+    name: live_options.NameOption = None,
+    as_json: options.JsonOption = False,
+) -> None:
+    """Attack every flow, until `attack stop`.
+
+    KIND is hijack, hijack-and-return, hijack-uplink, skip-relay, tamper-payload, splice-payload,
+    alter-path, forge-timestamp, launder-timestamp, forge-mac, strip-option, spoof-source, replay,
+    delay-probes or copy.
+    """
+    if kind in ("stop", "none", "off"):
+        ask(name, "stop_attack")
+        options.print_json({"attack": None}) if as_json else print("no attack is on")
+        return
+    spared = {(src, dst): why for src, dst, why in ask(name, "attack", kind=kind)}
+    flows = [(flow["src"], flow["dst"]) for flow in ask(name, "status")["flows"]]
+    for src, dst in flows:
+        if (src, dst) in spared:
+            say(f"{kind} cannot apply to {src} -> {dst} now: {spared[src, dst]}")
+    attacked = [flow for flow in flows if flow not in spared]
+    if not attacked:
+        ask(name, "stop_attack")
+        raise StarVeriError(f"{kind} applies to no flow now, so no attack is on.")
+    if as_json:
+        options.print_json({"attack": kind, "flows": [{"src": s, "dst": d} for s, d in attacked]})
+    else:
+        print(f"{kind} is on for {len(attacked)} of {len(flows)} flows. End it with `attack stop`.")
+
+
+def exec_(
+    node: Annotated[str, typer.Argument(help="A satellite's id, or a place.")],
+    command: Annotated[list[str], typer.Argument(help="`@Name` stands for a node's address.")],
+    name: live_options.NameOption = None,
+) -> None:
+    """Run a command on a node: `exec Lisbon -- traceroute @Mumbai`."""
+    arguments = ask(name, "command_line", node=node, command=command)
+    os.execvp(arguments[0], arguments)
+
+
+def fail(
+    satellite: SatelliteArgument,
+    neighbour: NeighbourArgument = None,
+    name: live_options.NameOption = None,
+) -> None:
+    """Take a satellite or a link out of service."""
+    ask(name, "fail", satellite=satellite, neighbour=neighbour)
+    print(f"{_part(satellite, neighbour)} has failed")
+
+
+def recover(
+    satellite: SatelliteArgument,
+    neighbour: NeighbourArgument = None,
+    name: live_options.NameOption = None,
+) -> None:
+    """Put a satellite or a link back into service."""
+    ask(name, "recover", satellite=satellite, neighbour=neighbour)
+    print(f"{_part(satellite, neighbour)} is in service")
+
+
+def link(
+    a: str,
+    b: str,
+    bandwidth_mbps: Annotated[float | None, typer.Option(help="0 is no limit.")] = None,
+    loss_percent: Annotated[float | None, typer.Option(help="Of packets, each way.")] = None,
+    name: live_options.NameOption = None,
+    jitter_ms: Annotated[
+        float | None, typer.Option(help="The mean of a random wait at each crossing.")
+    ] = None,
+) -> None:
+    """Set the bandwidth, loss or jitter of the link between two nodes."""
+    given = {"bandwidth_mbps": bandwidth_mbps, "loss_percent": loss_percent, "jitter_ms": jitter_ms}
+    if all(value is None for value in given.values()):
+        raise InputError(
+            "nothing to set. Give `--bandwidth-mbps`, `--loss-percent` or `--jitter-ms`."
+        )
+    now = ask(name, "set_link", a=a, b=b, **given)
+    jitter = f", {now['jitter_ms']:g} ms of jitter" if now["jitter_ms"] else ""
+    bandwidth = f"{now['bandwidth_mbps']:g} Mbit/s" if now["bandwidth_mbps"] else "no limit"
+    print(f"{_part(a, b)}: {bandwidth}, {now['loss_percent']:g} % loss{jitter}")
+
+
+def _part(satellite: str, neighbour: str | None) -> str:
+    return f"satellite {satellite}" if neighbour is None else f"link {satellite}-{neighbour}"

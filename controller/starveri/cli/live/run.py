@@ -1,0 +1,152 @@
+"""`run` and `demo`: bring a network up, ping, and take it down."""
+
+from __future__ import annotations
+
+import os
+import time
+from collections.abc import Callable
+from contextlib import ExitStack
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from starveri.cli import options
+from starveri.cli.live import hosting
+from starveri.cli.live import options as live_options
+from starveri.cli.live.text import ping_line, say, summary_line
+from starveri.cli.map_files import HtmlOption, replayed
+from starveri.errors import InputError, StarVeriError
+
+if TYPE_CHECKING:
+    from starveri.emulation.results import PingResult
+    from starveri.emulation.testbed import Testbed
+    from starveri.scenario.model import Scenario
+
+
+def run(
+    source: options.ScenarioArgument,
+    count: live_options.CountOption = 10,
+    interval: live_options.IntervalOption = 1.0,
+    attack: Annotated[
+        str | None, typer.Option(metavar="KIND", help="Attack every flow; see `attack --help`.")
+    ] = None,
+    at: options.AtOption = 0.0,
+    runtime: live_options.RuntimeOption = None,
+    links: live_options.LinksOption = None,
+    planner: options.PlannerOption = None,
+    threshold: options.ThresholdOption = None,
+    theta: options.ThetaOption = None,
+    name: live_options.NewNameOption = None,
+    output: live_options.ResultsOption = None,
+    html: HtmlOption = None,
+    as_json: options.JsonOption = False,
+) -> None:
+    """Bring a network up, ping every flow, summarise, and take it down."""
+    from starveri.emulation.attacks.catalogue import find_attack
+    from starveri.emulation.ping import PingSettings
+    from starveri.emulation.results import summarise
+    from starveri.emulation.status import network_facts
+
+    scenario = options.open_scenario(source, planner, threshold, theta)
+    if not scenario.flows:
+        raise InputError(f"{source}: there is no flow to ping. Add [[flows]], or use `up`.")
+    PingSettings(count, interval)
+    if attack is not None:
+        find_attack(attack)
+    show = say if as_json else _print
+    name = name or _own_name(scenario)
+    with (
+        replayed(scenario, output, html) as journal,
+        hosting.hosted(scenario, name, runtime, links, at_s=at, output=journal) as net,
+    ):
+        show(headline(net))
+        _explain_refusals(net)
+        spared = net.attack(attack) if attack else {}
+        for flow in scenario.flows:
+            if why := spared.get((flow.src.name, flow.dst.name)):
+                say(f"{attack} cannot apply to {flow.src.name} -> {flow.dst.name} now: {why}")
+        results = ping_all(net, count, interval, show)
+        facts, health, startup_s = network_facts(net), net.health(), net.startup_s
+    flows = [
+        summarise(f.src.name, f.dst.name, r) for f, r in zip(scenario.flows, results, strict=True)
+    ]
+    if as_json:
+        extras = {"startup_s": startup_s, "attack": attack, "flows": flows, "health": health}
+        options.print_json(facts | extras)
+    else:
+        print("", *map(summary_line, flows), sep="\n")
+    for warning in health["warnings"]:
+        say(f"warning: {warning}")
+    if attack and not any(flow["attacked"] for flow in flows):
+        raise StarVeriError(
+            f"{attack} reached no packet. Try another time (`--at`) or other flows."
+        )
+    if all(flow["lost"] == flow["sent"] for flow in flows):
+        raise StarVeriError("every packet was lost. Check the links' loss, and `starveri doctor`.")
+
+
+def demo(
+    runtime: live_options.RuntimeOption = None, links: live_options.LinksOption = None
+) -> None:
+    """A short tour: honest pings, then a hijack, then honest pings again."""
+    from starveri.emulation.results import summarise
+
+    scenario = options.open_scenario("demo")
+    with hosting.hosted(scenario, _own_name(scenario), runtime, links) as net:
+        _print(headline(net))
+        _print("\nHonest pings go around Egypt. Watch the relays change at a handover.")
+        honest = ping_all(net, 20, 1.0, _print)[0]
+        _print("\nNow the path is hijacked through the satellite over Egypt.")
+        net.attack("hijack")
+        hijacked = ping_all(net, 5, 1.0, _print)[0]
+        _print("\nThe hijack ends.")
+        net.stop_attack()
+        honest += ping_all(net, 3, 1.0, _print)[0]
+    for title, results in (("\nhonest:  ", honest), ("hijacked:", hijacked)):
+        print(title, summary_line(summarise(results[0].src, results[0].dst, results)))
+    if not any(result.accepted for result in honest) or any(r.accepted for r in hijacked):
+        raise StarVeriError("the demo did not go as it should. Run `starveri doctor`.")
+
+
+def headline(net: Testbed) -> str:
+    network, rules = net.network, net.scenario.verification
+    return (
+        f"{net.name} is up after {net.startup_s:.1f} s: {len(network.fabric.stacks)} nodes in"
+        f" {network.runtime.name}, delays by {network.delay.name}, {rules.planner} planner,"
+        f" {rules.threshold} threshold"
+    )
+
+
+def ping_all(
+    net: Testbed, count: int, interval_s: float, show: Callable[[str], None]
+) -> list[list[PingResult]]:
+    """Ping all the scenario's flows at once."""
+    results: list[list[PingResult]] = [[] for _ in net.scenario.flows]
+    with ExitStack() as running:
+        pings = [
+            running.enter_context(net.start_ping(flow.src, flow.dst, count, interval_s))
+            for flow in net.scenario.flows
+        ]
+        while not all(ping.is_done for ping in pings):
+            time.sleep(0.02 + len(pings) / 2000)  # looking must not take the packets' CPU
+            for ping, of_flow in zip(pings, results, strict=True):
+                for result in ping.poll():
+                    of_flow.append(result)
+                    show(ping_line(result))
+    return results
+
+
+def _explain_refusals(net: Testbed) -> None:
+    for flow in net.scenario.flows:
+        if reason := net.plan(flow.src, flow.dst).reason:
+            say(f"{flow.src.name} -> {flow.dst.name} has no plan now: {reason}")
+
+
+def _own_name(scenario: Scenario) -> str:
+    from starveri.emulation.control import registry
+
+    return f"{registry.name_for(scenario.name)}-{os.getpid()}"
+
+
+def _print(line: str) -> None:
+    print(line, flush=True)

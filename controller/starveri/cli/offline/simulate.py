@@ -1,0 +1,191 @@
+"""`starveri simulate`: every step of a scenario, without root."""
+
+from __future__ import annotations
+
+import signal
+import sys
+from collections import Counter
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import asdict
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, TextIO
+
+import typer
+
+from starveri.cli.map_files import HtmlOption, replayed
+from starveri.cli.options import (
+    JsonOption,
+    PlannerOption,
+    ScenarioArgument,
+    ThetaOption,
+    ThresholdOption,
+    open_scenario,
+    print_json,
+)
+from starveri.errors import InputError, StarVeriError
+
+if TYPE_CHECKING:
+    from starveri.simulation.simulator import Simulation
+
+OutputOption = Annotated[
+    Path | None, typer.Option(metavar="FILE.csv", help="Write a row for each flow and step.")
+]
+ForceOption = Annotated[bool, typer.Option("--force", help="Overwrite the output files.")]
+StepsOption = Annotated[
+    int | None, typer.Option(min=1, help="Run this many steps instead of the whole duration.")
+]
+JobsOption = Annotated[
+    int | None, typer.Option(min=1, max=256, help="Processes to use. Default: one for each core.")
+]
+
+
+def simulate(
+    source: ScenarioArgument,
+    as_json: JsonOption = False,
+    output: OutputOption = None,
+    html: HtmlOption = None,
+    force: ForceOption = False,
+    steps: StepsOption = None,
+    jobs: JobsOption = None,
+    planner: PlannerOption = None,
+    threshold: ThresholdOption = None,
+    theta: ThetaOption = None,
+) -> None:
+    """Plan every flow at every step, without root, and sum up each flow."""
+    from starveri.simulation import simulator
+    from starveri.simulation.pool import usable_cores
+
+    scenario = open_scenario(source, planner, threshold, theta)
+    simulator.require_flows(scenario)
+    total = steps or simulator.step_count(scenario)
+    with (
+        replayed(scenario, output, html, force) as rows_path,
+        _stop_request() as should_stop,
+        _opened(rows_path, force) as rows,
+        _bar(total) as progress,
+    ):
+        result = simulator.simulate(
+            scenario,
+            steps=total,
+            jobs=jobs or usable_cores(),
+            rows=rows,
+            progress=progress,
+            should_stop=should_stop,
+        )
+    if as_json:
+        print_json(asdict(result))
+    else:
+        _print_summary(result)
+    if result.interrupted:
+        kept = f" Their rows are in {output}." if output else ""
+        raise StarVeriError(f"interrupted after {result.steps:,} of {total:,} steps.{kept}")
+
+
+@contextmanager
+def _stop_request() -> Iterator[Callable[[], bool]]:
+    """A first signal lets the step finish, so that rows and summary agree. A second does not."""
+    received: list[int] = []
+
+    def note(number: int, _frame: object) -> None:
+        if received:
+            raise KeyboardInterrupt
+        received.append(number)
+
+    before = {number: signal.signal(number, note) for number in (signal.SIGINT, signal.SIGTERM)}
+    try:
+        yield lambda: bool(received)
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, handler)
+
+
+@contextmanager
+def _opened(path: Path | None, overwrite: bool) -> Iterator[TextIO | None]:
+    if path is None:
+        yield None
+        return
+    if path.is_dir():
+        raise InputError(f"{path}: this is a folder. Give --output the name of a file.")
+    try:
+        file = path.open("w" if overwrite else "x", encoding="utf-8", newline="")
+    except FileExistsError:
+        raise InputError(f"{path} exists. Name another file, or add --force.") from None
+    except OSError as error:
+        raise InputError(
+            f"{path}: cannot be written ({error.strerror}). Check its folder and permissions."
+        ) from None
+    try:
+        with file:
+            yield file
+    except OSError as error:
+        raise StarVeriError(
+            f"{path}: the run stopped part-way ({error.strerror}), and the last row may be cut. "
+            "Make room, or write elsewhere."
+        ) from None
+
+
+@contextmanager
+def _bar(total: int) -> Iterator[Callable[[int, int], None]]:
+    """Where no terminal shows a bar, a line for each tenth of the run."""
+    from rich.console import Console
+    from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeRemainingColumn
+
+    console = Console(stderr=True)
+    columns = ("Steps", BarColumn(), MofNCompleteColumn(), TimeRemainingColumn())
+    with Progress(*columns, console=console, disable=not console.is_terminal) as bar:
+        task = bar.add_task("", total=total)
+
+        def show(done: int, total: int) -> None:
+            bar.update(task, completed=done)
+            if bar.disable and 10 * done // total > 10 * (done - 1) // total:
+                print(f"{done:,} of {total:,} steps", file=sys.stderr)
+
+        yield show
+
+
+def _print_summary(result: Simulation) -> None:
+    from rich.console import Console
+    from rich.table import Column, Table
+
+    def number(value: float | None, digits: int) -> str:
+        return "-" if value is None else f"{value:,.{digits}f}"
+
+    has_waits = any(flow.mean_wait_ms for flow in result.flows)
+    headings = (
+        "Planned\n%",
+        "Inflation\nmean %",
+        "Relays\nmean",
+        "Threshold\nleast ms",
+        "Path\nchanges",
+        "Missed\nsteps",
+        *(["Late\n%"] if has_waits else []),
+    )
+    columns = (Column(heading, justify="right", no_wrap=True) for heading in headings)
+    table = Table(
+        Column("Flow", overflow="fold"), *columns, box=None, pad_edge=False, collapse_padding=True
+    )
+    refusals: Counter[str] = Counter()
+    for flow in result.flows:
+        refusals.update(flow.refused_steps)
+        table.add_row(
+            f"{flow.src} -> {flow.dst}",
+            number(flow.availability_percent, 1),
+            number(flow.mean_inflation_percent, 2),
+            number(flow.mean_relays, 2),
+            number(flow.min_threshold_ms, 2),
+            f"{flow.path_changes:,}",
+            f"{flow.missed_detour_steps:,}",
+            *([number(flow.honest_rejected_percent, 3)] if has_waits else []),
+        )
+    print(
+        f"{result.scenario}: {result.steps:,} steps of {result.step_s:g} s, "
+        f"{result.planner} planner, {result.threshold} threshold\n"
+    )
+    Console(markup=False, emoji=False, highlight=False).print(table)
+    print("\nA missed step has a detour through a risk satellite that the threshold would accept.")
+    if has_waits:
+        print("Late is the share of honest packets that are rejected for waiting on the links.")
+    if refusals:
+        counts = ", ".join(f"{status} {count:,}" for status, count in refusals.most_common())
+        print(f"Steps without a plan, over all flows: {counts}.")

@@ -1,0 +1,1 @@
+"""A step and a flow in; relays out, by the paper's Dynamic Relay Selection Algorithm."""

@@ -1,0 +1,1 @@
+"""A step and a flow in; the relays with the least delay out."""

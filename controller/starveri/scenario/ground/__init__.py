@@ -1,0 +1,1 @@
+"""Names, lists of stations, tables of pairs and delay traces in; places and flows out."""

@@ -1,0 +1,160 @@
+"""Turns what a user calls a place into a `Place`."""
+
+import re
+from collections.abc import Iterable
+from functools import lru_cache
+
+from starveri.errors import InputError
+from starveri.scenario.areas.countries import country_called
+from starveri.scenario.formats.limits import MAX_NAME_LENGTH
+from starveri.scenario.formats.names import closest, fold, quoted, tidy, without_accents
+from starveri.scenario.ground.cities import (
+    City,
+    cities,
+    cities_called,
+    city_spelled_like,
+    country_code_of,
+)
+from starveri.scenario.model import Place
+
+__all__ = ["City", "PlaceBook", "checked_name", "checked_place", "cities", "find_place"]
+
+_DEGREES = r"([+-]?[0-9]+(?:\.[0-9]*)?)"
+_COORDINATES = re.compile(f"{_DEGREES} ?, ?{_DEGREES}")
+LOWEST_M, HIGHEST_M = -500, 50_000  # the Dead Sea's shore; a balloon
+
+
+def find_place(text: str, known: Iterable[Place] = ()) -> Place:
+    """A known place by name, else a city ("Paris", "Paris, US"), else "lat,lon" in degrees."""
+    return PlaceBook(known).find(text)
+
+
+class PlaceBook:
+    """The places of one scenario, in which a name means one place."""
+
+    def __init__(self, known: Iterable[Place] = ()) -> None:
+        self._places = {_key(place.name): place for place in known}
+        self._cities: dict[str, Place] = {}
+
+    def add(self, place: Place) -> Place:
+        """Enter a place, or return the one that has its name and position already."""
+        first = self._places.setdefault(_key(place.name), place)
+        if _position(first) != _position(place):
+            raise InputError(
+                f"two different places are called {quoted(place.name)}: one at {_describe(first)} "
+                f"and one at {_describe(place)}. Rename one of them."
+            )
+        return first
+
+    def find(self, text: str) -> Place:
+        text = tidy(text)
+        key = _key(text)
+        if place := self._places.get(key) or self._cities.get(key):
+            return place
+        if match := _COORDINATES.fullmatch(text):
+            place = checked_place(key, float(match[1]), float(match[2]))
+        else:
+            place = _find_city(text, self._places.values())
+        self._cities[key] = place
+        return place
+
+
+def checked_name(name: str) -> str:
+    name = tidy(name)
+    visible = re.sub("[\u200c\u200d]", "", name)  # Persian and Indic scripts need these joiners
+    if not visible or len(name) > MAX_NAME_LENGTH or not visible.isprintable():
+        raise InputError(
+            f"{quoted(name)} cannot be a name. Use 1 to {MAX_NAME_LENGTH} printable characters."
+        )
+    return name
+
+
+def checked_place(name: str, lat_deg: float, lon_deg: float, elevation_m: float = 0.0) -> Place:
+    """A place on Earth. Longitudes from 180 to 360 east become western ones."""
+    if not -90 <= lat_deg <= 90:
+        raise InputError(
+            f"the latitude {lat_deg:g} is not between -90 and 90 degrees. "
+            "Check that latitude and longitude are not swapped."
+        )
+    if not -180 <= lon_deg <= 360:
+        raise InputError(f"the longitude {lon_deg:g} is not on Earth. Use -180 to 180 degrees.")
+    if not LOWEST_M <= elevation_m <= HIGHEST_M:
+        raise InputError(
+            f"the elevation {elevation_m:g} is not between {LOWEST_M} and {HIGHEST_M:,}. "
+            "Give it in metres."
+        )
+    lon_deg = round(lon_deg - 360, 10) if lon_deg > 180 else lon_deg
+    return Place(checked_name(name), float(lat_deg), float(lon_deg), float(elevation_m))
+
+
+@lru_cache(maxsize=4096)
+def _key(name: str) -> str:
+    if match := _COORDINATES.fullmatch(name):  # signs and points matter here
+        return f"{match[1]},{match[2]}"
+    # "Site 1-11" and "Site 11-1" differ, though punctuation is otherwise ignored.
+    return "-".join(map(fold, re.split(r"(?<=\d)[\W_]+(?=\d)", name))) or name
+
+
+def _position(place: Place) -> tuple[float, float, float]:
+    return place.lat_deg, place.lon_deg, place.elevation_m
+
+
+def _describe(place: Place) -> str:
+    height = f" ({place.elevation_m:g} m up)" if place.elevation_m else ""
+    return f"{place.lat_deg}, {place.lon_deg}{height}"
+
+
+def _find_city(text: str, known: Iterable[Place]) -> Place:
+    if matches := cities_called(text):
+        city = matches[0]
+        return Place(_spelling(text, city), city.lat_deg, city.lon_deg)
+    name, *regions = (part.strip() for part in text.split(","))
+    if regions and (matches := cities_called(name)):
+        # "CA" is Canada before it is California.
+        within = [city for city in matches if _in_country(city, regions)] or [
+            city for city in matches if _in_state(city, regions)
+        ]
+        if not within:
+            options = dict.fromkeys(f"{city.name}, {city.country_code}" for city in matches)
+            raise InputError(
+                f"no city is called {quoted(name)} in {quoted(', '.join(regions))}. "
+                f"Did you mean {' or '.join(map(quoted, list(options)[:4]))}?"
+            )
+        city = within[0]
+        region = city.country_code if _in_country(city, regions) else f"{city.state}, US"
+        return Place(f"{_spelling(name, city)}, {region}", city.lat_deg, city.lon_deg)
+    raise InputError(f"no city is called {quoted(text)}. {_suggestion(text, name, known)}")
+
+
+def _in_country(city: City, regions: list[str]) -> bool:
+    if len(regions) != 1:
+        return False
+    code = country_code_of(regions[0])
+    if code is None and (country := country_called(regions[0])):
+        code = country.code
+    return city.country_code == code
+
+
+def _in_state(city: City, regions: list[str]) -> bool:
+    state, *country = regions
+    in_country = not country or _in_country(city, country)
+    return bool(city.state) and city.state == state.upper() and in_country
+
+
+def _spelling(text: str, city: City) -> str:
+    """The name that was asked for, in its proper case; without accents if it was typed so."""
+    name = next(name for name in (city.name, *city.other_names) if fold(name) == fold(text))
+    return text if text == without_accents(name) else name
+
+
+def _suggestion(text: str, name: str, known: Iterable[Place]) -> str:
+    names = [place.name for place in known]
+    key = fold(text)
+    containing = (known for known in names if len(key) > 3 and key in fold(known))
+    if near := closest(text, names, 0.8) or next(containing, None):
+        return f"Did you mean {quoted(near)}?"
+    if city := city_spelled_like(name):
+        usual = cities_called(city.name)[0] == city
+        wording = city.name if usual else f"{city.name}, {city.country_code}"
+        return f"Did you mean {quoted(wording)} ({city.country})?"
+    return 'Name a city of 15,000 people or more, or give degrees as "lat,lon".'

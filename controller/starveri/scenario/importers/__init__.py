@@ -1,0 +1,1 @@
+"""Other emulators' configurations in; the keys of a scenario file out."""

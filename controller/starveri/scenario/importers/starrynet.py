@@ -1,0 +1,182 @@
+"""Translates StarryNet's config.json, with one shell or a `Shells` list, into scenario keys."""
+
+import math
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from starveri.errors import InputError
+from starveri.scenario.formats.names import fold, quoted
+from starveri.scenario.formats.tables import parse_number
+from starveri.scenario.model import LINK_CLEARANCE_KM
+
+# Each of our keys, with StarryNet's names for it: the older form's first.
+_SHELL_KEYS = {
+    "planes": ("# of orbit", "Orbits"),
+    "satellites_per_plane": ("# of satellites", "Satellites per orbit"),
+    "altitude_km": ("Altitude (km)",),
+    "inclination_deg": ("Inclination",),
+    "phasing": ("Phase shift",),
+}
+_NUMBER_KEYS = {
+    "duration_s": ("Duration (s)",),
+    "step_s": ("update_time (s)", "step (s)"),
+    "ground.min_elevation_deg": ("antenna_inclination_angle", "antenna elevation angle"),
+    "links.satellite.bandwidth_mbps": ('satellite link bandwidth ("X" Gbps)',),
+    "links.satellite.loss_percent": ('satellite link loss ("X"% )',),
+    "links.ground.bandwidth_mbps": ('sat-ground bandwidth ("X" Gbps)',),
+    "links.ground.loss_percent": ('sat-ground loss ("X"% )',),
+}
+# Settings that StarVeri has one value for.
+_FIXED = {
+    "Satellite link": "grid",
+    "Link policy": "LeastDelay",
+    "Handover policy": "instant handover",
+}
+_WHY_UNUSED = {
+    "the altitude sets the period": ("Cycle (s)",),
+    "places come from flows and stations": ("GS number",),
+    "a place uses one satellite at a time": ("antenna number",),
+    "verification needs IPv6": ("IP version",),
+    "routes come from the planner": ("Intra-AS routing", "Inter-AS routing"),
+    "everything runs on this host, and logins are never read": (
+        *("remote_machine_IP", "remote_machine_username", "remote_machine_password"),
+        *('multi-machine ("0" for no, "1" for yes)', "Machines"),
+    ),
+}
+_EQUATORIAL_RADIUS_KM = 6378.137
+
+
+@dataclass
+class Translation:
+    document: dict[str, Any] = field(default_factory=dict)
+    origins: dict[str, str] = field(default_factory=dict)  # our key to theirs, for messages
+    notes: list[str] = field(default_factory=list)
+
+
+class _Section:
+    """A JSON object that remembers which of its keys were used."""
+
+    def __init__(self, values: dict[str, Any], prefix: str = "") -> None:
+        self.prefix = prefix
+        self.left = dict(values)
+
+    def take(self, *names: str) -> tuple[str, Any]:
+        """The key as the file spells it, and its value: None if it is absent."""
+        keys = [key for key in self.left if fold(key) in map(fold, names)]
+        values = [self.left.pop(key) for key in keys]
+        if any(value != values[0] for value in values[1:]):
+            raise InputError(f"{' and '.join(map(quoted, keys))} disagree. Keep one of them.")
+        usual = names[-1] if self.prefix else names[0]
+        return self.prefix + quoted(keys[0] if keys else usual), values[0] if keys else None
+
+    def unused(self) -> list[str]:
+        reasons = {fold(key): why for why, keys in _WHY_UNUSED.items() for key in keys}
+        groups: dict[str, list[str]] = {}
+        for key in self.left:
+            why = reasons.get(fold(key), "StarVeri has no such setting")
+            groups.setdefault(why, []).append(self.prefix + quoted(key))
+        return [f"unused: {', '.join(keys)} ({why})." for why, keys in groups.items()]
+
+
+def translate(config: Any, path: Path) -> Translation:
+    """Each key is either used or named in a note. An unused key's value is never looked at."""
+    known = {fold(name) for names in (*_SHELL_KEYS.values(), ["Shells"]) for name in names}
+    if not isinstance(config, dict) or not known & set(map(fold, config)):
+        raise InputError(
+            f"{path}: this JSON is not a StarryNet configuration. A scenario is a TOML file, "
+            "which can name files of orbits, stations and areas."
+        )
+    try:
+        return _translate(_Section(config))
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def _translate(top: _Section) -> Translation:
+    result = Translation()
+    result.origins["name"], name = top.take("Name")
+    if name is not None:
+        result.document["name"] = name
+    for ours, theirs in _NUMBER_KEYS.items():
+        result.origins[ours], value = top.take(*theirs)
+        if value is not None:
+            value = _number(value)
+            if ours.endswith("_mbps") and type(value) in (int, float):
+                value *= 1000
+                result.origins[ours] += ", in Mbit/s"
+            *tables, key = ours.split(".")
+            table = result.document
+            for part in tables:
+                table = table.setdefault(part, {})
+            table[key] = value
+    for theirs_alone, only in _FIXED.items():
+        key, value = top.take(theirs_alone)
+        if value is not None and fold(str(value)) != fold(only):
+            raise InputError(f'{key}: {quoted(str(value))} is not supported. Use "{only}".')
+
+    key, shells = top.take("Shells")
+    if shells is None:
+        sections = [top]
+    elif isinstance(shells, list) and shells and all(isinstance(s, dict) for s in shells):
+        sections = [_Section(shell, f"{key}[{index}].") for index, shell in enumerate(shells)]
+    else:
+        raise InputError(f"{key}: this is not a list of shells. Write [{{...}}], with one or more.")
+    result.document["shells"] = [_shell(s, index, result) for index, s in enumerate(sections)]
+    for section in dict.fromkeys((top, *sections)):
+        result.notes += section.unused()
+    return result
+
+
+def _number(value: Any) -> Any:
+    """Numbers in quotes count too. Anything else is left for the schema to refuse."""
+    if isinstance(value, str) and (number := parse_number(value)) is not None:
+        # "1,200" could be 1200 or 1.2.
+        value = value if len(value.strip().partition(",")[2]) == 3 else number
+    return int(value) if isinstance(value, float) and value.is_integer() else value
+
+
+def _shell(section: _Section, index: int, result: Translation) -> dict[str, Any]:
+    shell = {}
+    for ours, theirs in _SHELL_KEYS.items():
+        key, value = section.take(*theirs)
+        result.origins[f"shells[{index}].{ours}"] = key
+        if value is not None:
+            shell[ours] = _number(value)
+        elif ours != "phasing":
+            raise InputError(f"{key}: this key is missing. Add it.")
+    try:
+        blocked = _has_blocked_links(**shell)
+    except (TypeError, ArithmeticError, ValueError):
+        return shell  # the schema says which value is wrong
+    if blocked:
+        shell["line_of_sight"] = False
+        result.notes.append(
+            f"warning: the {shell['planes']} x {shell['satellites_per_plane']} shell has links "
+            "that pass through the Earth or its air. They are kept, as in StarryNet "
+            "(line_of_sight = false), but no real network could use them."
+        )
+    return shell
+
+
+def _has_blocked_links(
+    planes: int,
+    satellites_per_plane: int,
+    altitude_km: float,
+    inclination_deg: float,
+    phasing: int = 1,
+) -> bool:
+    """Whether two grid neighbours on circular orbits are ever below each other's horizon."""
+    along = math.tau / satellites_per_plane
+    node, lead = math.tau / planes, along * phasing / planes
+    tilt = math.radians(inclination_deg)
+    # The least cosine of the angle between neighbours in adjacent planes, over one orbit.
+    half_turn = (1 - math.cos(node)) * math.sin(tilt) ** 2 / 2
+    across = (
+        (math.cos(node) + half_turn) * math.cos(lead)
+        - math.sin(node) * math.cos(tilt) * math.sin(lead)
+        - half_turn
+    )
+    cosine = min(math.cos(along), across if planes > 1 else 1)
+    lowest_km = (_EQUATORIAL_RADIUS_KM + altitude_km) * math.sqrt(max(0, 1 + cosine) / 2)
+    return lowest_km < _EQUATORIAL_RADIUS_KM + LINK_CLEARANCE_KM

@@ -1,0 +1,1 @@
+"""Catalogues of real orbits in; shells out, sorted into planes and linked."""

@@ -1,0 +1,1 @@
+"""A scenario in; every step's plans, and what honest and hijacked packets meet, out. No root."""

@@ -1,0 +1,91 @@
+"""Plans every flow at every step of a scenario, with no packets and no root."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from contextlib import closing
+from dataclasses import dataclass
+from typing import TextIO
+
+from starveri.errors import InputError
+from starveri.planning.choice import Planner
+from starveri.scenario.model import Scenario
+from starveri.simulation.pool import run_steps
+from starveri.simulation.rows import HEADER
+from starveri.simulation.step import StepJob
+from starveri.simulation.summary import FlowSummary, FlowTally
+
+
+@dataclass(frozen=True)
+class Simulation:
+    """`dataclasses.asdict` of this is what `starveri simulate --json` prints."""
+
+    scenario: str
+    planner: str
+    threshold: str
+    step_s: float
+    steps: int  # those that were done
+    interrupted: bool
+    flows: tuple[FlowSummary, ...]
+
+
+def step_count(scenario: Scenario) -> int:
+    """Steps begin at 0, `step_s`, and so on, for as long as that is before `duration_s`."""
+    return max(math.ceil(round(scenario.duration_s / scenario.step_s, 9)), 1)
+
+
+def simulate(
+    scenario: Scenario,
+    *,
+    planner: Planner | None = None,
+    steps: int | None = None,
+    jobs: int = 1,
+    rows: TextIO | None = None,
+    progress: Callable[[int, int], None] | None = None,
+    should_stop: Callable[[], bool] | None = None,
+) -> Simulation:
+    """Run the scenario's steps, or as many as `steps` says, in `jobs` processes.
+
+    After each step, in order: its CSV goes to `rows` and is flushed, `progress` is given the
+    steps done and the total, and `should_stop` may end the run early. With several jobs each
+    process gets a pickled copy of `planner`, and a script needs the usual `__main__` guard.
+    """
+    total = step_count(scenario) if steps is None else steps
+    if total < 1 or jobs < 1:
+        raise InputError(f"steps is {total} and jobs is {jobs}. Make each 1 or more.")
+    require_flows(scenario)
+    tallies = [FlowTally(flow) for flow in scenario.flows]
+    if rows is not None:
+        rows.write(HEADER)
+    done = 0
+    job = StepJob(scenario, planner, with_csv=rows is not None)
+    with closing(run_steps(job, total, jobs)) as results:
+        for result in results:
+            if rows is not None:
+                rows.write(result.csv)
+                rows.flush()
+            for tally, outcome in zip(tallies, result.outcomes, strict=True):
+                tally.add(outcome)
+            done += 1
+            if progress is not None:
+                progress(done, total)
+            if should_stop is not None and should_stop():
+                break
+    return Simulation(
+        scenario=scenario.name,
+        planner=scenario.verification.planner if planner is None else type(planner).__name__,
+        threshold=scenario.verification.threshold,
+        step_s=scenario.step_s,
+        steps=done,
+        interrupted=done < total,
+        flows=tuple(tally.summary(scenario.step_s) for tally in tallies),
+    )
+
+
+def require_flows(scenario: Scenario) -> None:
+    if not scenario.flows:
+        raise InputError(
+            f"{scenario.name}: there is no flow to simulate. "
+            "Add [[flows]], each with a src and a dst."
+        )
