@@ -6,7 +6,7 @@ python -m benchmarks.fidelity [error] [flows]
 import sys
 
 from benchmarks.live import verdict
-from starveri.emulation.health import spread
+from starveri.emulation.telemetry.health import spread
 from starveri.emulation.testbed import Testbed
 from starveri.evaluation.live.steady import steady_path
 from starveri.evaluation.live.timing import is_carried, time_under_load
@@ -23,12 +23,12 @@ def error():
         with Testbed(scenario, runtime="namespaces", at_s=at_s, absorb_processing=absorbs) as net:
             results = net.ping(plan.flow.src, plan.flow.dst, 1000, 0.02)
             net.health()
-            work = net.network.agents.work.values()
+            work = net.network.host_health().work.values()
         replied = [result for result in results if result.rtt_ms]
         errors = spread([abs(result.rtt_ms - result.expected_rtt_ms) for result in replied])
         one_way_us = sum(each.busy_ns for each in work) / 1000 / (2 * len(replied))
         print(
-            f"{net.network.delay.name}, processing {'absorbed' if absorbs else 'added'}:"
+            f"{net.network.backends.links}, processing {'absorbed' if absorbs else 'added'}:"
             f" {len(replied)} of 1000 replies over {len(plan.path)} satellites; error median"
             f" {errors['median']:.2f} ms, 99th percentile {errors['p99']:.2f} ms; agents work"
             f" {one_way_us:.0f} us a packet;"

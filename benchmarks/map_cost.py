@@ -6,11 +6,11 @@ python -m benchmarks.map_cost
 import statistics
 
 from benchmarks.live import verdict
-from starveri.emulation.health import spread
+from starveri.emulation.telemetry.health import spread
 from starveri.emulation.testbed import Testbed
 from starveri.report.map.server import MapServer
 from starveri.scenario.loading import load_scenario
-from tests.map.browser import chromium
+from tests.report.map.browser import chromium
 
 ROUNDS = 4
 # Drags the whole world sideways, so that every frame draws all borders, links and satellites anew.

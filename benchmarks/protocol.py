@@ -18,7 +18,7 @@ from cryptography.hazmat.primitives.hashes import SHA256
 from cryptography.hazmat.primitives.hmac import HMAC
 
 from starveri_agent.protocol import starveri
-from tests.protocol.rehearsal import SRC, START_US, Rehearsal, echo_request
+from tests.agent.protocol.rehearsal import SRC, START_US, Rehearsal, echo_request
 
 TARGET_RATIO = 3
 PACKETS_PER_ROUND = 200
@@ -69,10 +69,10 @@ def protocol_works(packet):
 
     def checks():
         stamped = starveri.stamp_at_source(packet, source, START_US)
-        stamped = starveri.stamp_at_stop(stamped, entry, -1, START_US + 5_000)
-        stamped = starveri.stamp_at_stop(stamped, first, 0, START_US + 10_000)
-        stamped = starveri.stamp_at_stop(stamped, second, 1, START_US + 20_000)
-        stamped = starveri.stamp_at_stop(stamped, last, 2, START_US + 30_000)
+        stamped = starveri.stamp_at_checkpoint(stamped, entry, -1, START_US + 5_000)
+        stamped = starveri.stamp_at_checkpoint(stamped, first, 0, START_US + 10_000)
+        stamped = starveri.stamp_at_checkpoint(stamped, second, 1, START_US + 20_000)
+        stamped = starveri.stamp_at_checkpoint(stamped, last, 2, START_US + 30_000)
         starveri.check_at_destination(stamped, destination, START_US + 40_000)  # or raises
 
     def nodes():

@@ -25,7 +25,7 @@ if __name__ == "__main__":
             results = [r for flow in ping_all(net, 60, 1.0, lambda _: None) for r in flow if r.path]
             if minute == 1:
                 first_ms = min(offsets_ms)
-            interfaces = sum(len(net.neighbours(node)) for node in list(net.network.fabric.stacks))
+            interfaces = sum(len(net.neighbours(node)) for node in list(net.network.host.stacks))
             descriptors = len(list(Path("/proc/self/fd").iterdir()))
             print(
                 f"{minute:6}  {family_mb(os.getpid()):12.1f}  {descriptors:11}"

@@ -13,10 +13,10 @@ from pathlib import Path
 
 from benchmarks.live import family_mb, kernel_mb, process_mb, verdict
 from starveri.constellation.constellation import Constellation
-from starveri.emulation import preflight
-from starveri.emulation.kernel import netlink, routing
-from starveri.emulation.runtimes import engine, image
-from starveri.emulation.runtimes.containers import PARALLEL_STARTS
+from starveri.emulation.host import preflight
+from starveri.emulation.host.kernel import netlink, routing
+from starveri.emulation.host.runtimes import engine, image
+from starveri.emulation.host.runtimes.containers import PARALLEL_STARTS
 from starveri.emulation.testbed import Testbed
 from starveri.scenario.loading import load_scenario
 from starveri_agent import namespace
@@ -56,9 +56,10 @@ def bare_namespaces_s(scenario):
             Path("/proc/sys/net/ipv6/conf/default/addr_gen_mode").write_text("1")
             sockets.append(netlink.Netlink(netlink.ROUTE))
     for index, (a, b) in enumerate(links):
-        near, far = routing.End(100 + 2 * index, f"to-{b}"), routing.End(101 + 2 * index, f"to-{a}")
-        sockets[a].request("make a pair", routing.new_veth(near, far, descriptors[b], 1500))
-        sockets[b].request("start it", routing.link_up(far.port))
+        near, far = 100 + 2 * index, 101 + 2 * index
+        veth = routing.new_veth(near, far, f"to-{b}", f"to-{a}", descriptors[b], 1500)
+        sockets[a].request("make a pair", veth)
+        sockets[b].request("start it", routing.link_up(far))
     took_s = time.monotonic() - started_s
     for descriptor, opened in zip(descriptors, sockets, strict=True):
         opened.close()
@@ -123,7 +124,9 @@ def docker():
         print(FOUR_HUNDRED, file=file, flush=True)
         with Testbed(file.name, runtime="docker") as net:
             replies = sum(r.rtt_ms is not None for r in net.ping("Lisbon", "Mumbai", 20, 0.05))
-            agents_mb = [process_mb(net.network.runtime.agent_pid(n), "Rss") for n in range(402)]
+            agents_mb = [
+                process_mb(net.network.host.runtime.agent_pid(n), "Rss") for n in range(402)
+            ]
     holds = net.startup_s <= 1.5 * bare_s and max(agents_mb) <= 30
     print(
         f"Docker, 400 satellites: {net.startup_s:.0f} s against {bare_s:.0f} s bare,"

@@ -14,7 +14,8 @@ RUN apt-get update \
  && DEBIAN_FRONTEND=noninteractive apt-get install -y --no-install-recommends \
     ca-certificates gcc libc6-dev python3-dev python3-venv libnetfilter-queue-dev \
  && python3 -m venv /opt/starveri \
- && /opt/starveri/bin/pip install --no-cache-dir "cryptography>=43" "NetfilterQueue>=1.1" \
+ && /opt/starveri/bin/pip install --no-cache-dir "cryptography>=43" "msgspec>=0.19" \
+    "NetfilterQueue>=1.1" \
  && /opt/starveri/bin/pip uninstall -y setuptools \
  && echo /opt/source > "$(echo /opt/starveri/lib/python3*/site-packages)/source.pth"
 
@@ -35,5 +36,5 @@ RUN cd /opt/checkout \
 COPY . /opt/checkout
 # Importing compiles only what a network needs of the libraries, which is a small part.
 RUN pip install --no-cache-dir --no-deps /opt/checkout && rm -r /opt/checkout \
- && python -c 'import docker, starveri.cli.main, starveri.emulation.network, starveri.report.map.server'
+ && python -c 'import docker, starveri.cli.main, starveri.emulation.host.local, starveri.report.map.server'
 CMD ["starveri", "--help"]

@@ -12,13 +12,13 @@ from pathlib import Path
 import atheris
 
 with atheris.instrument_imports(include=["starveri_agent"]):
-    from tests.protocol import rehearsal
-    from tests.protocol.properties import Target
+    from tests.agent.protocol import rehearsal
+    from tests.agent.protocol.properties import Target
 
 # An input's first bytes choose the scheme, the node, the port, the time and whether to mend the
 # packet's length, which nearly every mutation would otherwise fail on.
 CHOICES = 5
-PORTS = (rehearsal.LINK_PORT, rehearsal.APPLICATION_PORT, rehearsal.LINK_PORT + 1)
+PORTS = (rehearsal.LINK_IFINDEX, rehearsal.AGENT_IFINDEX, rehearsal.LINK_IFINDEX + 1)
 TICK_US = 5000
 
 

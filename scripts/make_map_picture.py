@@ -13,7 +13,7 @@ from selenium.webdriver.support.select import Select
 from starveri.emulation.testbed import Testbed
 from starveri.report.map.server import MapServer
 from starveri.scenario.loading import load_scenario
-from tests.map.browser import chromium
+from tests.report.map.browser import chromium
 
 HONEST_PINGS, HIJACKED_PINGS = 20, 8
 

@@ -78,7 +78,7 @@ def status_of_tests(path=None, source=None):
         compile(source, path, "exec") if Path(loader.path) == path else usual(loader, name)
     )
     os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
-    files = [str(ROOT / "tests" / "protocol" / f"test_{name}.py") for name in TESTS]
+    files = [str(ROOT / "tests" / "agent" / "protocol" / f"test_{name}.py") for name in TESTS]
     return os._exit(pytest.main(["-xq", "--tb=no", "-p", "no:cacheprovider", *files]))
 
 

@@ -1,15 +1,17 @@
 import inspect
 import os
+import shutil
 import signal
 import subprocess
 import sys
+import tempfile
 import warnings
 from pathlib import Path
 
 import pytest
 from scapy.layers import inet6
 
-from starveri.emulation import preflight
+from starveri.emulation.host import preflight
 from starveri_agent.protocol import epic, option
 from tests.stalls import longest_stalls_ms
 
@@ -36,6 +38,16 @@ def starveri():
         return subprocess.run(command, capture_output=True, text=True, timeout=timeout, **options)
 
     return run
+
+
+@pytest.fixture
+def run_folder(monkeypatch, starveri):
+    """Keeps the test's networks apart from any others on the host, and takes them down."""
+    folder = tempfile.mkdtemp(prefix="starveri-")  # short, as a socket's path must be
+    monkeypatch.setenv("STARVERI_RUN_DIR", folder)
+    yield folder
+    starveri("down", "--all")
+    shutil.rmtree(folder)
 
 
 @pytest.fixture

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
         Sabotage,
         Tap,
     )
-    from starveri.emulation.results import PingResult
+    from starveri.emulation.telemetry.results import PingResult
     from starveri.emulation.testbed import Testbed
     from starveri.errors import InputError, StarVeriError
     from starveri.planning.choice import Choice, Planner, Refusal
@@ -70,7 +70,7 @@ _NAMES_BY_MODULE = {
     "constellation.constellation": ("Constellation",),
     "constellation.snapshot": ("Snapshot",),
     "emulation.attacks.sabotage": ("Attack", "NotApplicableError", "Reroute", "Sabotage", "Tap"),
-    "emulation.results": ("PingResult",),
+    "emulation.telemetry.results": ("PingResult",),
     "emulation.testbed": ("Testbed",),
     "errors": ("InputError", "StarVeriError"),
     "simulation.simulator": ("Simulation", "simulate"),

@@ -3,22 +3,30 @@
 import sys
 from importlib import import_module
 from importlib.machinery import ModuleSpec
-from types import ModuleType
+from operator import attrgetter
+from types import FunctionType, ModuleType
 from typing import TypeVar
 
 _Class = TypeVar("_Class", bound=type)
 
 MODULES = {
+    "starveri.emulation.journal": "starveri.emulation.telemetry.results_file",
     "starveri.evaluation.simulator": "starveri.simulation.simulator",
     "starveri.planning.nlrp": "starveri.planning.drsa.nlrp",
 }
-ATTRIBUTES: dict[str, dict[str, str]] = {}
+ATTRIBUTES: dict[str, dict[str, str]] = {
+    "starveri.emulation.journal": {"Journal": "ResultsFile", "read_journal": "read_results"},
+    "Route": {"stops": "leg_ends"},
+    "Choice": {"stops": "checkpoints"},
+    "Step": {"ways": "access", "relay_on_the_way": "relay_on_path"},
+}
 
 
 def with_released_names(cls: _Class) -> _Class:
     """Gives a class the old names of its attributes, as `ATTRIBUTES` lists them."""
     for old, new in ATTRIBUTES[cls.__name__].items():
-        setattr(cls, old, property(lambda self, new=new: getattr(self, new)))  # type: ignore[misc]
+        member = vars(cls).get(new)
+        setattr(cls, old, member if isinstance(member, FunctionType) else property(attrgetter(new)))
     return cls
 
 
@@ -32,7 +40,9 @@ class _MovedModules:
         return None
 
     def exec_module(self, module: ModuleType) -> None:
-        sys.modules[module.__name__] = import_module(MODULES[module.__name__])
+        moved = sys.modules[module.__name__] = import_module(MODULES[module.__name__])
+        for old, new in ATTRIBUTES.get(module.__name__, {}).items():
+            setattr(moved, old, getattr(moved, new))
 
 
 def install() -> None:

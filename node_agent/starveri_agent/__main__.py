@@ -7,7 +7,7 @@ import struct
 import sys
 
 from starveri_agent.agent import Agent
-from starveri_agent.channel import AGENT_SOCKET, Channel
+from starveri_agent.channel import AGENT_SOCKET
 
 _WAIT_FOR_CONTROLLER_S = 900  # the last of many containers may start this long after the first
 _CREDENTIALS = struct.Struct("iII")
@@ -33,7 +33,7 @@ def main() -> None:
     except TimeoutError:
         sys.exit("no controller came for this agent")
     gc.disable()  # packets make no cycles, and a collection would hold them up
-    Agent(Channel(connection)).serve()
+    Agent(connection).serve()
     os._exit(0)  # unbinding thousands of queues one by one takes the kernel far longer
 
 

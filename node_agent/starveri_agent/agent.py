@@ -6,27 +6,27 @@ each of thousands of satellites would not fit in memory.
 
 import os
 import select
+import socket
 import time
 from collections.abc import Callable
+from typing import assert_never
 
-from starveri_agent import namespace
-from starveri_agent.channel import Channel, Message
-from starveri_agent.node import Turn
-from starveri_agent.protocol.session import Route, Window
-from starveri_agent.station import Station
+from starveri_agent import messages, namespace
+from starveri_agent.channel import Channel
+from starveri_agent.datapath import Datapath
 
 _REPORT_PERIOD_S = 0.02  # reports go in batches, so that they cost no system call each
 _MAX_BACKLOG_BYTES = 4 << 20
 
 
 class Agent:
-    def __init__(self, channel: Channel) -> None:
-        self._channel = channel
-        self._stations: dict[int, Station] = {}
+    def __init__(self, connection: socket.socket) -> None:
+        self._channel = Channel[messages.Answer, messages.Command](connection, messages.Command)
+        self._datapaths: dict[int, Datapath] = {}
         self._poller = select.epoll()
         self._on_readable: dict[int, Callable[[], None]] = {}
         self._unreported = 0
-        self._watch(channel.connection.fileno(), self._obey)
+        self._watch(connection.fileno(), self._obey)
 
     def serve(self) -> None:
         """Return when the controller has gone. The kernel then drops all that we would take."""
@@ -46,64 +46,63 @@ class Agent:
         self._on_readable[descriptor] = on_readable
         self._poller.register(descriptor, select.EPOLLIN)
 
-    def _report(self, message: Message) -> None:
+    def _report(self, report: messages.Report) -> None:
         if self._channel.backlog_bytes < _MAX_BACKLOG_BYTES:
-            self._channel.queue(message)
+            self._channel.queue(report)
         else:
             self._unreported += 1
 
     def _obey(self) -> None:
-        for kind, node, *arguments in self._channel.receive():
-            if kind == "host":
+        for command in self._channel.receive():
+            if isinstance(command, messages.Serve):
                 try:
-                    self._host(node, *arguments)
+                    self._serve(command.node, command.namespace_path)
                 except OSError as error:
-                    self._channel.queue(["unable", node, str(error)])
-            elif kind == "tally":
-                self._tally(*arguments)
+                    self._channel.queue(messages.CannotServe(command.node, str(error)))
+            elif isinstance(command, messages.Sync):
+                self._sync(command)
             else:
-                _command(self._stations[node], kind, arguments)
+                _apply(command, self._datapaths[command.node])
 
-    def _host(self, node: int, namespace_path: str | None) -> None:
+    def _serve(self, node: int, namespace_path: str | None) -> None:
         if namespace_path is None:
-            station = Station(node, self._report)
+            datapath = Datapath(node, self._report)
         else:
             descriptor = os.open(namespace_path, os.O_RDONLY)
             with namespace.inside(descriptor):
-                station = Station(node, self._report)
+                datapath = Datapath(node, self._report)
             os.close(descriptor)
-        self._stations[node] = station
-        self._watch(station.fileno(), station.drain)
-        self._channel.queue(["identity", node, station.node.identity.public_key.hex()])
+        self._datapaths[node] = datapath
+        self._watch(datapath.fileno(), datapath.drain)
+        self._channel.queue(messages.Serving(node, datapath.node.identity.public_key))
 
-    def _tally(self, token: int) -> None:
-        """Answer at once. As commands are obeyed in order, this also confirms all earlier ones."""
-        work = [
-            (node, station.handled, station.busy_ns, station.unsent)
-            for node, station in self._stations.items()
-            if station.handled or station.unsent
-        ]
-        self._channel.queue(["tally", None, token, work, self._unreported])
+    def _sync(self, command: messages.Sync) -> None:
+        work = {
+            node: messages.Work(datapath.handled, datapath.busy_ns, datapath.unsent)
+            for node, datapath in self._datapaths.items()
+            if datapath.handled or datapath.unsent
+        }
+        self._channel.queue(messages.Synced(command.node, command.token, work, self._unreported))
         self._channel.flush()
 
 
-def _command(station: Station, kind: str, arguments: Message) -> None:
-    node = station.node
-    match kind, arguments:
-        case "window", [session, from_us, until_us, limits_us]:
-            node.add_window(session, Window(from_us, until_us, tuple(limits_us)), station.now_us())
-        case "turn", [dst, from_us, until_us, session_or_refusal]:
-            node.add_turn(dst, Turn(from_us, until_us, session_or_refusal), station.now_us())
-        case "peer", [peer, public_key]:
-            node.identity.learn(peer, bytes.fromhex(public_key))
-        case "join", [session, src, dst, path, stops, guards_downlink, *settings]:
-            route = Route(session, src, dst, tuple(path), tuple(stops), guards_downlink)
-            node.join(route, *settings)
-        case "clock", [offset_us, absorbs_processing]:
-            station.clock_offset_us, station.absorbs_processing = offset_us, absorbs_processing
-        case "forget", [session]:
-            node.forget(session)
-        case "probe", [path]:
-            station.send(node.start_probe(tuple(path), station.now_us()))
+def _apply(command: messages.NodeCommand, datapath: Datapath) -> None:
+    node = datapath.node
+    match command:
+        case messages.SetLimits():
+            node.add_window(command.session, command.window, datapath.now_us())
+        case messages.SetSendingRule():
+            node.add_sending_rule(command.dst, command.rule, datapath.now_us())
+        case messages.LearnKey():
+            node.identity.learn(command.peer, command.public_key)
+        case messages.Join():
+            node.join(command)
+        case messages.Leave():
+            node.leave(command.session)
+        case messages.SendProbe():
+            datapath.send(node.start_probe(command.path, datapath.now_us()))
+        case messages.SetClock():
+            datapath.clock_offset_us = command.offset_us
+            datapath.absorbs_processing = command.absorbs_processing
         case _:
-            raise ValueError(f"the controller sent the unknown command {kind!r}: versions differ?")
+            assert_never(command)

@@ -1,29 +1,31 @@
-"""The control channel between the controller and an agent: lines of JSON lists of messages.
+"""The control channel between the controller and an agent: batches of messages, in MessagePack."""
 
-No secret crosses it. Messages are lists too, led by their kind and the node that they concern.
-"""
-
-import json
 import socket
-from typing import Any
+from typing import Any, Generic, TypeVar
 
-Message = list[Any]
+from msgspec import msgpack
+
+from starveri_agent.messages import Message
 
 # Abstract, so it exists only inside the node's network namespace and leaves no file.
 AGENT_SOCKET = "\0starveri-agent"
 
+_LENGTH_BYTES = 4
+_Sent = TypeVar("_Sent", bound=Message)
+_Received = TypeVar("_Received", bound=Message)
 
-class Channel:
+
+class Channel(Generic[_Sent, _Received]):
     """Never blocks: a peer that has stalled must not stall its other side."""
 
-    def __init__(self, connection: socket.socket) -> None:
+    def __init__(self, connection: socket.socket, received_type: Any) -> None:
         connection.setblocking(False)
         self.connection = connection
-        self._unread = b""
-        self._unsent = bytearray()
-        self._queued: list[Message] = []
+        self._decoder = msgpack.Decoder(list[received_type])
+        self._unread, self._unsent = bytearray(), bytearray()
+        self._queued: list[_Sent] = []
 
-    def queue(self, message: Message) -> None:
+    def queue(self, message: _Sent) -> None:
         self._queued.append(message)
 
     @property
@@ -37,7 +39,8 @@ class Channel:
     def flush(self) -> None:
         """Send as much as the peer has room for. Raises OSError once it has gone."""
         if self._queued:
-            self._unsent += json.dumps(self._queued, separators=(",", ":")).encode() + b"\n"
+            batch = msgpack.encode(self._queued)
+            self._unsent += len(batch).to_bytes(_LENGTH_BYTES) + batch
             self._queued = []
         try:
             while self._unsent:
@@ -45,7 +48,7 @@ class Channel:
         except BlockingIOError:
             pass
 
-    def receive(self) -> list[Message]:
+    def receive(self) -> list[_Received]:
         """The whole messages that have arrived. Raises OSError once the peer has gone."""
         try:
             data = self.connection.recv(1 << 17)
@@ -53,5 +56,9 @@ class Channel:
             return []
         if not data:
             raise ConnectionResetError("the peer closed the control channel")
-        *lines, self._unread = (self._unread + data).split(b"\n")
-        return [message for line in lines for message in json.loads(line)]
+        unread, messages = self._unread, []
+        unread += data
+        while len(unread) >= (end := _LENGTH_BYTES + int.from_bytes(unread[:_LENGTH_BYTES])):
+            messages += self._decoder.decode(unread[_LENGTH_BYTES:end])
+            del unread[:end]
+        return messages

@@ -4,12 +4,12 @@ from collections.abc import Callable
 from secrets import token_bytes
 from typing import NamedTuple
 
-from starveri_agent.channel import Message
-from starveri_agent.ports import APPLICATION_PORT
+from starveri_agent.constants import AGENT_IFINDEX
+from starveri_agent.messages import Join, PacketReport, ProbeReport, RefusalReport, Report
 from starveri_agent.protocol import epic, icmp, ipv6, option, probe, sealing, starveri
 from starveri_agent.protocol.addresses import UPLINK, Label, node_address, node_of, read_label
 from starveri_agent.protocol.keys import Identity
-from starveri_agent.protocol.session import Route, Session, Window
+from starveri_agent.protocol.session import SendingRule, Session, Window
 from starveri_agent.protocol.timing import elapsed_us
 from starveri_agent.protocol.verdict import Reason, RejectedError
 
@@ -19,54 +19,44 @@ NO_FLOW = "no-flow"
 STALE_PLAN = "stale-plan"
 
 _MAX_OPEN_PROBES = 4096
-_QUEUE_WAIT_US = 1_000_000  # a packet may have arrived in a turn that has since ended
+_QUEUE_WAIT_US = 1_000_000  # a packet may have arrived under a rule that has since ended
 
 
 class Joined(NamedTuple):
     session: Session
     is_epic: bool
-    # The link from the source, at the first satellite; from the last satellite, at the destination.
-    ground_port: int
-
-
-class Turn(NamedTuple):
-    """What a source does for a while with packets for one destination."""
-
-    from_us: int
-    until_us: int
-    session_or_refusal: int | str
+    ground_ifindex: int
 
 
 class Node:
-    def __init__(self, node: int, report: Callable[[Message], None]) -> None:
+    def __init__(self, node: int, report: Callable[[Report], None]) -> None:
         self.identity = Identity(node)
         self._node = node
         self._address = node_address(node)
         self._report = report
         self._joined: dict[int, Joined] = {}
-        self._turns: dict[bytes, list[Turn]] = {}
+        self._sending_rules: dict[bytes, list[SendingRule]] = {}
         self._open_probes: dict[tuple[bytes, tuple[int, ...]], int] = {}  # by nonce and path
 
-    def join(
-        self, route: Route, is_epic: bool, ground_port: int, max_age_us: int, encrypts: bool = False
-    ) -> None:
-        keys = (epic.keys if is_epic else starveri.keys)(self.identity, route)
-        seal_key = starveri.seal_key(self.identity, route) if encrypts else None
-        session = Session(route, keys, max_age_us, seal_key)
-        self._joined[route.session] = Joined(session, is_epic, ground_port)
+    def join(self, command: Join) -> None:
+        route = command.route
+        keys = (epic.keys if command.is_epic else starveri.keys)(self.identity, route)
+        seal_key = starveri.seal_key(self.identity, route) if command.encrypts else None
+        session = Session(route, keys, command.max_age_us, seal_key)
+        self._joined[route.session] = Joined(session, command.is_epic, command.ground_ifindex)
 
-    def forget(self, session: int) -> None:
+    def leave(self, session: int) -> None:
         self._joined.pop(session, None)
 
     def add_window(self, session: int, window: Window, now_us: int) -> None:
         if session in self._joined:  # an agent that was restarted knows no older session
             self._joined[session].session.add_window(window, now_us)
 
-    def add_turn(self, dst: int, turn: Turn, now_us: int) -> None:
-        earlier = self._turns.get(node_address(dst), [])
+    def add_sending_rule(self, dst: int, rule: SendingRule, now_us: int) -> None:
+        earlier = self._sending_rules.get(node_address(dst), [])
         since_us = now_us - _QUEUE_WAIT_US
-        kept = [old for old in earlier if old.from_us != turn.from_us and old.until_us > since_us]
-        self._turns[node_address(dst)] = [*kept, turn]
+        kept = [old for old in earlier if old.from_us != rule.from_us and old.until_us > since_us]
+        self._sending_rules[node_address(dst)] = [*kept, rule]
 
     def start_probe(self, path: tuple[int, ...], now_us: int) -> bytes:
         if len(self._open_probes) >= _MAX_OPEN_PROBES:
@@ -75,7 +65,7 @@ class Node:
         self._open_probes[nonce, path] = now_us
         return probe.send_on(probe.Probe(nonce, path), self.identity, 0)
 
-    def handle(self, packet: bytes, port: int, now_us: int, waited_us: int) -> bytes | None:
+    def handle(self, packet: bytes, ifindex: int, now_us: int, waited_us: int) -> bytes | None:
         """Return what to send for a packet that came in `waited_us` ago, if anything.
 
         Stamps and checks use the time of arrival, so that a busy agent adds nothing to the leg
@@ -84,7 +74,7 @@ class Node:
         session_id, arrived_us = 0, now_us - waited_us
         try:
             ipv6.check_header(packet)
-            if port == APPLICATION_PORT:
+            if ifindex == AGENT_IFINDEX:
                 return self._originate(packet, arrived_us)
             if packet[ipv6.NEXT_HEADER_AT] == probe.NEXT_HEADER:
                 return self._pass_probe(packet, now_us, waited_us)
@@ -95,15 +85,15 @@ class Node:
             joined = self._joined.get(session_id)
             if joined is None:
                 raise RejectedError(Reason.UNKNOWN_PLAN)
-            self._require_planned_arrival(packet, label, joined, port)
-            if label.leg == len(joined.session.route.stops):
+            self._require_planned_arrival(packet, label, joined, ifindex)
+            if label.leg == len(joined.session.route.leg_ends):
                 return self._deliver(packet, joined, arrived_us)
             if packet[ipv6.HOP_LIMIT_AT] <= 1:
                 return icmp.time_exceeded(self._address, packet)
-            stamp = epic.stamp_at_stop if joined.is_epic else starveri.stamp_at_stop
+            stamp = epic.stamp_at_checkpoint if joined.is_epic else starveri.stamp_at_checkpoint
             return stamp(packet, joined.session, label.leg, arrived_us)
         except RejectedError as rejection:
-            self._tell(rejection.reason, packet, session_id, arrived_us, rejection.leg)
+            self._report_packet(rejection.reason, packet, session_id, arrived_us, rejection.leg)
             return None
 
     def _originate(self, packet: bytes, now_us: int) -> bytes | None:
@@ -113,41 +103,41 @@ class Node:
         if isinstance(choice, str) or choice not in self._joined:
             reason = choice if isinstance(choice, str) else STALE_PLAN
             dst = node_of(packet[ipv6.DESTINATION])
-            self._report(["refused", self._node, now_us, dst, reason, icmp.read_echo(packet)])
+            self._report(RefusalReport(self._node, now_us, dst, reason, icmp.read_echo(packet)))
             return None
         session, is_epic, _ = self._joined[choice]
         stamp = epic.stamp_at_source if is_epic else starveri.stamp_at_source
         stamped = stamp(packet, session, now_us)
-        self._tell(SENT, stamped, choice, now_us, plain=packet)
+        self._report_packet(SENT, stamped, choice, now_us, plain=packet)
         return stamped
 
     def _choice_for(self, destination: bytes, now_us: int) -> int | str:
-        if destination not in self._turns:
+        if destination not in self._sending_rules:
             return NO_FLOW
-        for from_us, until_us, session_or_refusal in self._turns[destination]:
+        for from_us, until_us, session_or_refusal in self._sending_rules[destination]:
             if from_us <= now_us < until_us:
                 return session_or_refusal
         return STALE_PLAN
 
     def _require_planned_arrival(
-        self, packet: bytes, label: Label, joined: Joined, port: int
+        self, packet: bytes, label: Label, joined: Joined, ifindex: int
     ) -> None:
         route = joined.session.route
-        way_down = len(route.stops)
-        legs = range(0 if joined.is_epic else UPLINK, way_down + 1)
+        downlink = len(route.leg_ends)
+        legs = range(0 if joined.is_epic else UPLINK, downlink + 1)
         if label.leg not in legs or packet[ipv6.DESTINATION] != route.label(label.leg):
             raise RejectedError(Reason.WRONG_PATH)
-        if label.stop != self._node:
-            has_come_back = label.leg == way_down and self._node == route.path[-1]
+        if label.checkpoint != self._node:
+            has_come_back = label.leg == downlink and self._node == route.path[-1]
             raise RejectedError(Reason.WRONG_LINK if has_come_back else Reason.WRONG_PATH)
         # The two satellites vouch for the ground links, which need not be timed for that reason.
-        if label.leg in (UPLINK, way_down) and port != joined.ground_port:
+        if label.leg in (UPLINK, downlink) and ifindex != joined.ground_ifindex:
             raise RejectedError(Reason.WRONG_LINK)
 
     def _deliver(self, packet: bytes, joined: Joined, now_us: int) -> bytes:
         check = epic.check_at_destination if joined.is_epic else starveri.check_at_destination
         original = check(packet, joined.session, now_us)
-        self._tell(ACCEPTED, packet, joined.session.route.session, now_us, plain=original)
+        self._report_packet(ACCEPTED, packet, joined.session.route.session, now_us, plain=original)
         return original
 
     def _admit_error(self, packet: bytes, now_us: int) -> bytes:
@@ -170,10 +160,10 @@ class Node:
         if started_us is None:
             raise RejectedError(Reason.BAD_PROBE)
         on_links_us = now_us - waited_us - started_us - received.inside_nodes_us
-        self._report(["probed", self._node, received.path, max(on_links_us, 0) // 2])
+        self._report(ProbeReport(self._node, received.path, max(on_links_us, 0) // 2))
         return None
 
-    def _tell(
+    def _report_packet(
         self,
         outcome: str,
         packet: bytes,
@@ -184,7 +174,7 @@ class Node:
     ) -> None:
         legs_us = [] if outcome == SENT else _leg_times_us(packet, now_us)
         names = packet_mark(packet), icmp.read_echo(plain or packet), sealing.fingerprint(packet)
-        self._report(["packet", self._node, now_us, outcome, session, *names, leg, legs_us])
+        self._report(PacketReport(self._node, now_us, outcome, session, *names, leg, legs_us))
 
 
 def packet_mark(packet: bytes) -> int:

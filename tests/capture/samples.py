@@ -7,7 +7,7 @@ from scapy.utils import RawPcapWriter
 
 from starveri_agent.protocol import icmp
 from starveri_agent.protocol.addresses import node_address
-from tests.protocol.rehearsal import PATH, Rehearsal
+from tests.agent.protocol.rehearsal import PATH, Rehearsal
 
 ETHERNET = bytes(Ether(src="02:53:00:00:00:01", dst="02:53:00:00:00:01", type=0x86DD))
 START_US = 2**32 - 25_000

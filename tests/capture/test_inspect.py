@@ -4,8 +4,10 @@ import random
 import struct
 
 import pytest
+from scapy.utils import rdpcap
 
 from starveri.capture.explaining import explain, explain_file
+from starveri.capture.files import read_file
 from starveri.errors import InputError
 from tests.capture import samples
 from tests.capture.samples import ETHERNET, KINDS, PACKETS, tool, write_pcap
@@ -67,6 +69,16 @@ def test_wiresharks_pcapng_gives_the_same_even_when_joined(pcap, tmp_path, tshar
     assert facts(converted) == facts(pcap)
     converted.write_bytes(2 * converted.read_bytes())
     assert [packet["kind"] for packet in facts(converted)] == 2 * KINDS
+
+
+@pytest.mark.parametrize("form", ["pcap", "nsecpcap", "pcapng"])
+def test_the_reader_finds_the_frames_that_scapys_does(pcap, tmp_path, tshark, form):
+    tool("editcap", "-F", form, pcap, converted := tmp_path / "converted")
+    theirs, ours = rdpcap(str(converted)), list(read_file(converted))
+    assert [frame.data for frame in ours] == [packet.original for packet in theirs] != []
+    assert [frame.time_s for frame in ours] == pytest.approx(
+        [float(p.time) for p in theirs], rel=0, abs=1e-6
+    )
 
 
 def test_big_endian_pcapng_with_simple_blocks_is_read(starveri, tmp_path):

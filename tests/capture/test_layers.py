@@ -3,8 +3,8 @@ from scapy.layers.inet6 import ICMPv6EchoRequest, IPv6, IPv6ExtHdrHopByHop
 
 from starveri.capture.layers import AuthOption, EpicOption, Label, Probe, RelaySlot, label_of
 from starveri_agent.protocol import option, probe
+from tests.agent.protocol.rehearsal import PATH, SESSION, Rehearsal
 from tests.capture import samples
-from tests.protocol.rehearsal import PATH, SESSION, Rehearsal
 
 
 def test_the_option_reads_as_the_agent_reads_it():

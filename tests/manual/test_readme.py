@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.live.watching import containers, eventually, host_network
+from tests.emulation.watching import containers, eventually, host_network
 
 pytestmark = [pytest.mark.live, pytest.mark.docker]
 ROOT = Path(__file__).resolve().parents[2]

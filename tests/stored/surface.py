@@ -1,8 +1,9 @@
 """Lists what a version offers to programs, a line for each thing.
 
-    python tests/stored/surface.py > released.txt
+    python tests/stored/surface.py > surface.txt
+    sudo python tests/stored/surface.py live > live-surface.txt
 
-`format-1/surface.txt` is the first release's list, and every later version must offer all of it.
+`format-1/` has the first release's two lists, and every later version must offer all of both.
 """
 
 import dataclasses
@@ -11,8 +12,10 @@ import json
 import re
 import subprocess
 import sys
+import tempfile
 from importlib import import_module
 from pathlib import Path
+from urllib.request import ProxyHandler, build_opener
 
 import typer.main
 
@@ -31,6 +34,7 @@ MODULES = [
     "scenario.loading",
 ]
 WITH_JSON = [("check",), ("snapshot",), ("plan",), ("simulate", "--steps", "1", "--jobs", "1")]
+COUNTS_BY_REASON = (".rejected", ".unanswered", ".rejected_without_plan")
 
 
 def parameters(name, function):
@@ -77,7 +81,7 @@ def library():
 def keys(name, value):
     if isinstance(value, dict):
         for key, inner in value.items():
-            if not key.isdecimal():
+            if not key.isdecimal() and not name.endswith(COUNTS_BY_REASON):
                 yield f"{name}.{key}"
                 yield from keys(f"{name}.{key}", inner)
     elif isinstance(value, list):
@@ -91,9 +95,39 @@ def commands():
         for parameter in command.params:
             yield from (f"starveri {name} {flag}" for flag in parameter.opts if flag[0] == "-")
     for name, *options in WITH_JSON:
-        command = [sys.executable, "-m", "starveri", name, "demo", "--json", *options]
-        printed = subprocess.run(command, capture_output=True, check=True).stdout
-        yield from keys(f"JSON of {name}", json.loads(printed))
+        yield from keys(f"JSON of {name}", printed(name, "demo", *options))
+
+
+def printed(*arguments):
+    command = [sys.executable, "-m", "starveri", *arguments, "--json"]
+    return json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout)
+
+
+def of_a_live_network(results):
+    start = ("demo", "--runtime", "namespaces", "--links", "delay-line", "--name", "surface")
+    on_it, few = start[-2:], ("--count", "6", "--interval", "0.2")
+    yield from keys("JSON of doctor", printed("doctor"))
+    yield from keys("JSON of run", printed("run", *start, *few))
+    up = printed("up", *start, "--detach", "--map-port", "0", "--output", str(results))
+    try:
+        yield from keys("JSON of up", {**up, "health": None})  # too young to have all its figures
+        yield from keys("JSON of ping", printed("ping", "Lisbon", "Mumbai", *few, *on_it))
+        yield from keys("JSON of attack", printed("attack", "hijack", *on_it))
+        yield from keys("JSON of ping", printed("ping", "Lisbon", "Mumbai", *few, *on_it))
+        yield from keys("JSON of status", printed("status", *on_it))
+        for route in ("", "world", "frame", "frame?frame=-1&ping=-1&sky=0"):
+            with build_opener(ProxyHandler({})).open(up["map"] + route, timeout=30) as answer:
+                yield f"the map's /{route} gives {answer.headers.get_content_type()}"
+                yield from keys(f"the map's /{route}", json.load(answer) if route else None)
+    finally:
+        subprocess.run([sys.executable, "-m", "starveri", "down", *on_it], capture_output=True)
+    for line in map(json.loads, results.read_text().splitlines()):
+        yield from keys(f"a results file's {line['kind']}", line)
+
+
+def live_surface():
+    with tempfile.TemporaryDirectory() as folder:
+        return set(of_a_live_network(Path(folder, "results.jsonl")))
 
 
 def dissector():
@@ -107,4 +141,4 @@ def surface():
 
 
 if __name__ == "__main__":
-    print(*sorted(surface()), sep="\n")
+    print(*sorted(live_surface() if sys.argv[1:] == ["live"] else surface()), sep="\n")

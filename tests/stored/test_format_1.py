@@ -6,14 +6,15 @@ from pathlib import Path
 import pytest
 from scapy.layers.inet6 import ICMPv6EchoReply, ICMPv6EchoRequest
 from scapy.utils import rdpcap
+from starveri.emulation.journal import read_journal
 
 from starveri import PingResult, load_scenario
 from starveri.capture.layers import AuthOption, label_of
-from starveri.emulation.journal import read_journal
 from starveri.report.map.replay import replay_html
+from starveri_agent.protocol.session import Route
 from tests.capture.conftest import tshark  # noqa: F401
-from tests.map.test_replay_files import data_of
-from tests.stored.surface import surface
+from tests.report.map.test_replay_files import data_of
+from tests.stored.surface import live_surface, surface
 
 STORED = Path(__file__).with_name("format-1")
 
@@ -83,3 +84,15 @@ def test_a_simulation_s_rows_are_replayed_with_their_rules(name, rules):
 def test_all_that_it_offered_to_programs_is_still_offered():
     released = set((STORED / "surface.txt").read_text().splitlines())
     assert len(released) > 500 and sorted(released - surface()) == []
+
+
+@pytest.mark.live
+def test_its_live_json_and_its_map_s_routes_are_still_offered(run_folder):
+    released = set((STORED / "live-surface.txt").read_text().splitlines())
+    assert len(released) > 300 and sorted(released - live_surface()) == []
+
+
+def test_an_edit_can_still_read_its_route_s_stops():
+    from starveri import Tap  # noqa: F401  whoever writes an edit has imported it
+
+    assert Route(1, 80, 81, (3, 4, 5), (4, 5)).stops == (4, 5)

@@ -8,15 +8,16 @@ from typing import NamedTuple, Protocol
 from starveri.planning.legs import Leg, legs_of
 from starveri.planning.plan import Plan
 from starveri.scenario.model import MAX_FLIGHT_S
-from starveri_agent.node import Node, Turn
-from starveri_agent.ports import APPLICATION_PORT
+from starveri_agent.constants import AGENT_IFINDEX
+from starveri_agent.messages import Join
+from starveri_agent.node import Node
 from starveri_agent.protocol import icmp, ipv6, option
 from starveri_agent.protocol.addresses import UPLINK, is_forwarded_by, node_address
-from starveri_agent.protocol.session import Route, Window
+from starveri_agent.protocol.session import Route, SendingRule, Window
 
 _MAX_AGE_US = round(MAX_FLIGHT_S * 1e6)
 _SESSION, _SRC, _DST = 1, 100, 101
-_PLANNED_PORT, _OTHER_PORT = 200, 202
+_PLANNED_IFINDEX, _OTHER_IFINDEX = 200, 202
 PING = icmp.build(node_address(_SRC), node_address(_DST), icmp.ECHO_REQUEST, b"a secret payload")
 
 
@@ -28,7 +29,7 @@ class Shape(NamedTuple):
 
 
 class Wire(Protocol):
-    """A version of the protocol. Legs count from 0 here, in the order of the way."""
+    """A version of the protocol. Legs count from 0 here, in the order of the path."""
 
     def __init__(self, shape: Shape) -> None: ...
 
@@ -51,17 +52,17 @@ class Wire(Protocol):
 class AgentWire:
     def __init__(self, shape: Shape) -> None:
         path = tuple(range(1, shape.leg_count))
-        stops = path[1:] or path
-        self._route = route = Route(_SESSION, _SRC, _DST, path, stops, shape.has_tunnels)
+        leg_ends = path[1:] or path
+        self._route = route = Route(_SESSION, _SRC, _DST, path, leg_ends, shape.has_tunnels)
         self._is_one_satellite = len(path) == 1
-        self._numbers = [UPLINK, *range(self._is_one_satellite, len(stops) + 1)]
+        self._numbers = [UPLINK, *range(self._is_one_satellite, len(leg_ends) + 1)]
         self._nodes = [Node(number, lambda report: None) for number in (_SRC, *path, _DST)]
         hub = self._nodes[-1].identity
         for node in self._nodes[:-1]:
             hub.learn(node.identity.node, node.identity.public_key)
             node.identity.learn(hub.node, hub.public_key)
         for node in self._nodes:
-            node.join(route, False, _PLANNED_PORT, _MAX_AGE_US)
+            node.join(Join(node.identity.node, route, False, _PLANNED_IFINDEX, _MAX_AGE_US))
         self._now_us = 0
 
     @staticmethod
@@ -74,18 +75,18 @@ class AgentWire:
         window = Window(now_us, now_us + 1, (uplink_us, *[0] * self._is_one_satellite, *later_us))
         for node in self._nodes:
             node.add_window(_SESSION, window, now_us)
-        self._nodes[0].add_turn(_DST, Turn(now_us, now_us + 1, _SESSION), now_us)
-        sent = self._nodes[0].handle(PING, APPLICATION_PORT, now_us, 0)
+        self._nodes[0].add_sending_rule(_DST, SendingRule(now_us, now_us + 1, _SESSION), now_us)
+        sent = self._nodes[0].handle(PING, AGENT_IFINDEX, now_us, 0)
         assert sent
         return sent, now_us
 
     def arrive(self, leg: int, packet: bytes, at_us: int, by_planned_link: bool) -> bytes | None:
         labelled = ipv6.readdressed(packet, self._route.label(self._numbers[leg]))
-        port = _PLANNED_PORT if by_planned_link else _OTHER_PORT
-        return self._nodes[leg + 1].handle(labelled, port, at_us, 0)
+        ifindex = _PLANNED_IFINDEX if by_planned_link else _OTHER_IFINDEX
+        return self._nodes[leg + 1].handle(labelled, ifindex, at_us, 0)
 
     def last_satellite_forwards_down(self) -> bool:
         return is_forwarded_by(self._route.path[-1], self._route.labels[-1])
 
     def time_offset(self, leg: int) -> int:
-        return option.time_offset(self._numbers[leg] - UPLINK, len(self._route.stops) - 1)
+        return option.time_offset(self._numbers[leg] - UPLINK, len(self._route.leg_ends) - 1)

@@ -1,4 +1,8 @@
-"""Reads pcap and pcapng. Scapy's readers take a damaged file for one that has simply ended."""
+"""Reads pcap and pcapng.
+
+Scapy's readers take a damaged file for one that has simply ended, and give a joined file's later
+packets the first part's interfaces. Importing them would also double the start of `capture`.
+"""
 
 import gzip
 import struct

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from starveri.cli.live.text import say
+from starveri.cli.options import say
 from starveri.errors import InputError, StarVeriError
 
 if TYPE_CHECKING:

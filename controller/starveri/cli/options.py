@@ -53,8 +53,12 @@ def open_scenario(
         theta=theta,
     )
     for note in scenario.notes:
-        print(f"note: {note}", file=sys.stderr)
+        say(f"note: {note}")
     return scenario
+
+
+def say(message: str) -> None:
+    print(message, file=sys.stderr, flush=True)
 
 
 def print_json(value: object) -> None:

@@ -28,7 +28,7 @@ def start_module(
     )
 
 
-def hurry(pid: int) -> None:
+def raise_priority(pid: int) -> None:
     """Put a process ahead of ordinary ones, where allowed: a held packet looks like a detour."""
     try:
         os.sched_setscheduler(pid, os.SCHED_RR, os.sched_param(1))

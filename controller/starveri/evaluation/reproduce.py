@@ -11,7 +11,7 @@ from datetime import UTC, datetime
 from importlib.metadata import version
 from pathlib import Path
 
-from starveri.emulation import preflight
+from starveri.emulation.host import preflight
 from starveri.errors import StarVeriError
 from starveri.evaluation.experiment import Experiment
 from starveri.evaluation.findings import Findings, Table

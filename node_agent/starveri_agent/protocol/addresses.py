@@ -2,10 +2,10 @@
 
 On the wire a packet's destination is a label, which names its plan and the leg that it is on:
 
-    fd53 : stop : 0001 : leg : session (32 bits) : sender : balance
+    fd53 : checkpoint : 0001 : leg : session (32 bits) : sender : balance
 
-`stop` is the node that takes the packet next. Every plan has its own routes, so a packet keeps the
-path under which it was sent, and steering adds no byte. `balance` gives the label the same
+`checkpoint` is the node that takes the packet next. Every plan has its own routes, so a packet
+keeps the path under which it was sent, and steering adds no byte. `balance` gives it the same
 checksum as the real destination, so that captures show valid ICMP, TCP and UDP checksums.
 
 `sender` is 0, or one more than the id of a satellite that may send this label but never forward it.
@@ -28,7 +28,7 @@ UPLINK = -1
 
 
 class Label(NamedTuple):
-    stop: int
+    checkpoint: int
     leg: int
     session: int
 
@@ -46,7 +46,7 @@ def node_of(address: bytes) -> int:
 
 
 def label_prefix(node: int) -> bytes:
-    """What all labels that stop at this node begin with."""
+    """What all labels for this checkpoint begin with."""
     return node_prefix(node) + _LABEL_KIND.to_bytes(2)
 
 
@@ -67,15 +67,17 @@ def probe_address(node: int) -> bytes:
 
 def label_address(label: Label, destination: int, only_from: int | None = None) -> bytes:
     sender = 0 if only_from is None else int.from_bytes(sender_field(only_from))
-    unbalanced = _LABEL.pack(_PREFIX, label.stop, _LABEL_KIND, label.leg, label.session, sender, 0)
+    unbalanced = _LABEL.pack(
+        _PREFIX, label.checkpoint, _LABEL_KIND, label.leg, label.session, sender, 0
+    )
     # The internet checksum of some bytes is their value modulo 0xFFFF.
     balance = (int.from_bytes(node_address(destination)) - int.from_bytes(unbalanced)) % 0xFFFF
     return unbalanced[:-2] + balance.to_bytes(2)
 
 
 def read_label(address: bytes) -> Label | None:
-    prefix, stop, kind, leg, session, _, _ = _LABEL.unpack(address)
-    return Label(stop, leg, session) if prefix == _PREFIX and kind == _LABEL_KIND else None
+    prefix, checkpoint, kind, leg, session, _, _ = _LABEL.unpack(address)
+    return Label(checkpoint, leg, session) if prefix == _PREFIX and kind == _LABEL_KIND else None
 
 
 def address_text(address: bytes) -> str:

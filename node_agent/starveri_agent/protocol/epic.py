@@ -22,7 +22,7 @@ _HOP_BYTES = 5
 
 
 def keys(identity: Identity, route: Route) -> dict[int, MacKey]:
-    return shared_keys(identity, route, route.src, (route.dst, *route.stops))
+    return shared_keys(identity, route, route.src, (route.dst, *route.leg_ends))
 
 
 def header_bytes(satellite_count: int) -> int:
@@ -34,19 +34,19 @@ def stamp_at_source(packet: bytes, session: Session, now_us: int) -> bytes:
     next_header, payload = packet[ipv6.NEXT_HEADER_AT], packet[ipv6.HEADER_BYTES :]
     time = session.fresh_stamp_us(now_us).to_bytes(8)
     sent = expected = b""
-    for leg, stop in enumerate(route.stops):
+    for leg, end in enumerate(route.leg_ends):
         mac = session.keys[leg + 1].mac(time, 6)
-        sent += stop.to_bytes(2) + mac[:3]
-        expected += stop.to_bytes(2) + mac[3:]
+        sent += end.to_bytes(2) + mac[:3]
+        expected += end.to_bytes(2) + mac[3:]
     fields = time + session.keys[0].mac(time + expected + bytes([next_header]) + payload, 16) + sent
-    size = header_bytes(len(route.stops))
+    size = header_bytes(len(route.leg_ends))
     header = bytes([next_header, size // 8 - 1, OPTION_TYPE, len(fields)]) + fields
     return ipv6.rebuild(
         packet, route.labels[0], ipv6.HOP_BY_HOP, header.ljust(size, b"\0") + payload
     )
 
 
-def stamp_at_stop(packet: bytes, session: Session, leg: int, now_us: int) -> bytes:
+def stamp_at_checkpoint(packet: bytes, session: Session, leg: int, now_us: int) -> bytes:
     _require_layout(packet, session.route)
     proof = slice(_HOPS_AT + _HOP_BYTES * leg + 2, _HOPS_AT + _HOP_BYTES * (leg + 1))
     mac = session.keys[leg + 1].mac(packet[_TIME], 6)
@@ -65,7 +65,7 @@ def check_at_destination(packet: bytes, session: Session, now_us: int) -> bytes:
 
 def _authenticated(packet: bytes, session: Session) -> bytes:
     _require_layout(packet, session.route)
-    hops = packet[_HOPS_AT : _HOPS_AT + _HOP_BYTES * len(session.route.stops)]
+    hops = packet[_HOPS_AT : _HOPS_AT + _HOP_BYTES * len(session.route.leg_ends)]
     next_header, payload = ipv6.after_hop_by_hop(packet)
     expected = session.keys[0].mac(packet[_TIME] + hops + bytes([next_header]) + payload, 16)
     if not compare_digest(packet[_DESTINATION_MAC], expected):
@@ -79,7 +79,7 @@ def _require_layout(packet: bytes, route: Route) -> None:
     ipv6.check_header(packet)
     if packet[ipv6.NEXT_HEADER_AT] != ipv6.HOP_BY_HOP:
         raise RejectedError(Reason.NO_OPTION)
-    size = header_bytes(len(route.stops))
+    size = header_bytes(len(route.leg_ends))
     if len(packet) < ipv6.HEADER_BYTES + size or packet[41:43] != bytes(
         [size // 8 - 1, OPTION_TYPE]
     ):

@@ -1,6 +1,6 @@
 """What a node knows of one direction of a flow while its path stays the same.
 
-The checkpoints, which stamp, cut the way into legs. With n relays, leg -1 is the uplink, legs 0 to
+The checkpoints, which stamp, cut the path into legs. With n relays, leg -1 is the uplink, legs 0 to
 n - 1 end at the relays, leg n at the last satellite, and leg n + 1 on the ground.
 """
 
@@ -23,20 +23,20 @@ class Route:
     session: int
     src: int
     dst: int
-    path: tuple[int, ...]  # every satellite on the way
-    stops: tuple[int, ...]  # where legs 0, 1, ... end: the relays, then the last satellite
-    # An untimed way down is safe only if the last satellite forwards nothing onto it.
+    path: tuple[int, ...]  # every satellite that packets cross
+    leg_ends: tuple[int, ...]  # where legs 0, 1, ... end: the relays, then the last satellite
+    # An untimed downlink is safe only if the last satellite forwards nothing onto it.
     guards_downlink: bool = False
 
     @property
     def checkpoints(self) -> tuple[int, ...]:
-        return (self.path[0], *self.stops)
+        return (self.path[0], *self.leg_ends)
 
     @cached_property
     def labels(self) -> tuple[bytes, ...]:
         """The destination address on legs 0, 1, ..."""
-        in_space = [Label(stop, leg, self.session) for leg, stop in enumerate(self.stops)]
-        down = Label(self.dst, len(self.stops), self.session)
+        in_space = [Label(end, leg, self.session) for leg, end in enumerate(self.leg_ends)]
+        down = Label(self.dst, len(self.leg_ends), self.session)
         return (
             *(label_address(label, self.dst) for label in in_space),
             label_address(down, self.dst, self.path[-1] if self.guards_downlink else None),
@@ -50,7 +50,15 @@ class Route:
         return self._uplink_label if leg == UPLINK else self.labels[leg]
 
     def purpose(self, stamp: int) -> bytes:
-        numbers = (stamp, self.session, self.src, self.dst, len(self.path), *self.path, *self.stops)
+        numbers = (
+            stamp,
+            self.session,
+            self.src,
+            self.dst,
+            len(self.path),
+            *self.path,
+            *self.leg_ends,
+        )
         return b"session" + struct.pack(f"!{len(numbers)}I", *numbers)
 
 
@@ -60,6 +68,14 @@ class Window(NamedTuple):
     from_us: int
     until_us: int
     limits_us: tuple[int, ...]
+
+
+class SendingRule(NamedTuple):
+    """What a source does for a while with packets for one destination."""
+
+    from_us: int
+    until_us: int
+    session_or_refusal: int | str
 
 
 class ReplayWindow:
@@ -92,7 +108,7 @@ class Session:
         seal_key: SealKey | None = None,
     ) -> None:
         self.route = route
-        self.keys = keys  # by stamp, in the order of the way: 0 is the source's
+        self.keys = keys  # by stamp, in the order of the path: 0 is the source's
         self.seal_key = seal_key
         self.src_address = node_address(route.src)
         self.dst_address = node_address(route.dst)

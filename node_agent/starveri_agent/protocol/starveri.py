@@ -36,7 +36,7 @@ def seal_key(identity: Identity, route: Route) -> sealing.SealKey | None:
 def stamp_at_source(packet: bytes, session: Session, now_us: int) -> bytes:
     route = session.route
     _, *limits_us = session.limits_at(now_us)
-    slots = option.blank_slots(zip(route.stops[:-1], limits_us, strict=False))
+    slots = option.blank_slots(zip(route.leg_ends[:-1], limits_us, strict=False))
     next_header, payload = packet[ipv6.NEXT_HEADER_AT], packet[ipv6.HEADER_BYTES :]
     sent_us = session.fresh_stamp_us(now_us)
     if session.seal_key:
@@ -47,7 +47,7 @@ def stamp_at_source(packet: bytes, session: Session, now_us: int) -> bytes:
     return ipv6.rebuild(packet, route.label(UPLINK), ipv6.HOP_BY_HOP, header + payload)
 
 
-def stamp_at_stop(packet: bytes, session: Session, leg: int, now_us: int) -> bytes:
+def stamp_at_checkpoint(packet: bytes, session: Session, leg: int, now_us: int) -> bytes:
     """A checkpoint drops what it can already tell is wrong. The last satellite only stamps."""
     auth, route = option.decode(packet), session.route
     _require_planned_relays(auth, route)
@@ -122,7 +122,7 @@ def _as_sent(packet: bytes, auth: Auth, session: Session, sent_us: int) -> bytes
 
 
 def _require_planned_relays(auth: Auth, route: Route) -> None:
-    if tuple([relay for relay, _ in auth.relays]) != route.stops[:-1]:
+    if tuple([relay for relay, _ in auth.relays]) != route.leg_ends[:-1]:
         raise RejectedError(Reason.WRONG_PATH)
 
 

@@ -13,7 +13,7 @@ import typer
 from starveri.cli import options
 from starveri.cli.live import options as live_options
 from starveri.cli.live.network import ask
-from starveri.cli.live.text import say
+from starveri.cli.options import say
 from starveri.errors import InputError
 
 _MAX_DURATION_S = 365 * 86_400

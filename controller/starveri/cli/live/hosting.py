@@ -10,10 +10,10 @@ from contextlib import ExitStack, contextmanager
 from typing import TYPE_CHECKING, Any
 
 from starveri.cli.live.options import Links, Runtime
-from starveri.cli.live.text import say
+from starveri.cli.options import say
 
 if TYPE_CHECKING:
-    from starveri.emulation.preflight import Means
+    from starveri.emulation.host.interface import Backends
     from starveri.emulation.testbed import Testbed
     from starveri.report.map.server import MapServer
     from starveri.scenario.model import Scenario
@@ -37,8 +37,8 @@ def _interrupt(*_: object) -> None:
     raise KeyboardInterrupt
 
 
-def checked_means(scenario: Scenario, runtime: Runtime | None, links: Links | None) -> Means:
-    from starveri.emulation import preflight
+def checked_backends(scenario: Scenario, runtime: Runtime | None, links: Links | None) -> Backends:
+    from starveri.emulation.host import preflight
 
     return preflight.choose(
         scenario, runtime.value if runtime else None, links.value if links else None
@@ -55,16 +55,16 @@ def hosted(
     **options: Any,
 ) -> Iterator[Testbed]:
     """A testbed that other commands can reach, and that any ending signal takes down."""
-    means = checked_means(scenario, runtime, links)
+    backends = checked_backends(scenario, runtime, links)
     from starveri.emulation.control import registry, server
     from starveri.emulation.testbed import Testbed
 
     _on_ending_signals(_interrupt)
     with ExitStack() as parts:
         parts.enter_context(registry.claim(name))
-        if means.runtime == "docker":
+        if backends.runtime == "docker":
             remove_leftovers(name)
-        testbed = Testbed(scenario, name=name, say=say, **means._asdict(), **options)
+        testbed = Testbed(scenario, name=name, say=say, **backends._asdict(), **options)
         net = parts.enter_context(testbed)
         map_url = parts.enter_context(map_server.showing(net)).url if map_server else None
         parts.enter_context(server.serving(net, {"map": map_url}))
@@ -74,7 +74,7 @@ def hosted(
 
 def remove_leftovers(name: str) -> None:
     """Containers outlive a controller only if its janitor was killed with it."""
-    from starveri.emulation.runtimes import engine
+    from starveri.emulation.host.runtimes import engine
 
     engine.remove_containers(engine.connect().api, f"{engine.NETWORK_LABEL}={name}", dead_only=True)
 

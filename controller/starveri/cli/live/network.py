@@ -4,10 +4,12 @@ import os
 from typing import Annotated, Any
 
 import typer
+from typer.core import TyperCommand
 
 from starveri.cli import options
 from starveri.cli.live import options as live_options
-from starveri.cli.live.text import ping_line, say, status_lines, summary_line
+from starveri.cli.live.text import ping_line, status_lines, summary_line
+from starveri.cli.options import say
 from starveri.errors import InputError, StarVeriError
 
 SatelliteArgument = Annotated[str, typer.Argument(help="A satellite's id.")]
@@ -44,7 +46,7 @@ def ping(
     from dataclasses import asdict
 
     from starveri.emulation.control import client
-    from starveri.emulation.results import PingResult, summarise
+    from starveri.emulation.telemetry.results import PingResult, summarise
 
     settings = {"count": count, "interval_s": interval, "size_bytes": size}
     results: list[PingResult] = []
@@ -68,17 +70,22 @@ def ping(
         raise StarVeriError(f"no verified reply came{': ' + reason if reason else '.'}")
 
 
+class AttackCommand(TyperCommand):
+    def format_epilog(self, ctx: Any, formatter: Any) -> None:
+        """Lists the attacks, which take too long to import for any other command's help."""
+        from starveri.emulation.attacks.catalogue import ATTACKS
+
+        with formatter.section("KIND"):
+            summaries = [(attack.__doc__ or "").partition("\n")[0] for attack in ATTACKS.values()]
+            formatter.write_dl(list(zip(ATTACKS, summaries, strict=True)))
+
+
 def attack(
     kind: Annotated[str, typer.Argument(metavar="KIND")],
     name: live_options.NameOption = None,
     as_json: options.JsonOption = False,
 ) -> None:
-    """Attack every flow, until `attack stop`.
-
-    KIND is hijack, hijack-and-return, hijack-uplink, skip-relay, tamper-payload, splice-payload,
-    alter-path, forge-timestamp, launder-timestamp, forge-mac, strip-option, spoof-source, replay,
-    delay-probes or copy.
-    """
+    """Attack every flow, until `attack stop`."""
     if kind in ("stop", "none", "off"):
         ask(name, "stop_attack")
         options.print_json({"attack": None}) if as_json else print("no attack is on")

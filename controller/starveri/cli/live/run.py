@@ -13,12 +13,13 @@ import typer
 from starveri.cli import options
 from starveri.cli.live import hosting
 from starveri.cli.live import options as live_options
-from starveri.cli.live.text import ping_line, say, summary_line
+from starveri.cli.live.text import ping_line, summary_line
 from starveri.cli.map_files import HtmlOption, replayed
+from starveri.cli.options import say
 from starveri.errors import InputError, StarVeriError
 
 if TYPE_CHECKING:
-    from starveri.emulation.results import PingResult
+    from starveri.emulation.telemetry.results import PingResult
     from starveri.emulation.testbed import Testbed
     from starveri.scenario.model import Scenario
 
@@ -43,9 +44,8 @@ def run(
 ) -> None:
     """Bring a network up, ping every flow, summarise, and take it down."""
     from starveri.emulation.attacks.catalogue import find_attack
-    from starveri.emulation.ping import PingSettings
-    from starveri.emulation.results import summarise
-    from starveri.emulation.status import network_facts
+    from starveri.emulation.telemetry.results import summarise
+    from starveri.emulation.traffic.ping import PingSettings
 
     scenario = options.open_scenario(source, planner, threshold, theta)
     if not scenario.flows:
@@ -56,8 +56,8 @@ def run(
     show = say if as_json else _print
     name = name or _own_name(scenario)
     with (
-        replayed(scenario, output, html) as journal,
-        hosting.hosted(scenario, name, runtime, links, at_s=at, output=journal) as net,
+        replayed(scenario, output, html) as results_path,
+        hosting.hosted(scenario, name, runtime, links, at_s=at, output=results_path) as net,
     ):
         show(headline(net))
         _explain_refusals(net)
@@ -66,7 +66,7 @@ def run(
             if why := spared.get((flow.src.name, flow.dst.name)):
                 say(f"{attack} cannot apply to {flow.src.name} -> {flow.dst.name} now: {why}")
         results = ping_all(net, count, interval, show)
-        facts, health, startup_s = network_facts(net), net.health(), net.startup_s
+        facts, health, startup_s = net.facts(), net.health(), net.startup_s
     flows = [
         summarise(f.src.name, f.dst.name, r) for f, r in zip(scenario.flows, results, strict=True)
     ]
@@ -89,7 +89,7 @@ def demo(
     runtime: live_options.RuntimeOption = None, links: live_options.LinksOption = None
 ) -> None:
     """A short tour: honest pings, then a hijack, then honest pings again."""
-    from starveri.emulation.results import summarise
+    from starveri.emulation.telemetry.results import summarise
 
     scenario = options.open_scenario("demo")
     with hosting.hosted(scenario, _own_name(scenario), runtime, links) as net:
@@ -109,12 +109,10 @@ def demo(
 
 
 def headline(net: Testbed) -> str:
-    network, rules = net.network, net.scenario.verification
     return (
-        f"{net.name} is up after {net.startup_s:.1f} s: {len(network.fabric.stacks)} nodes in"
-        f" {network.runtime.name}, delays by {network.delay.name}, {rules.planner} planner,"
-        f" {rules.threshold} threshold"
-    )
+        "{name} is up after {startup_s:.1f} s: {nodes} nodes in {runtime}, delays by {links},"
+        " {planner} planner, {threshold} threshold"
+    ).format(startup_s=net.startup_s, **net.facts())
 
 
 def ping_all(

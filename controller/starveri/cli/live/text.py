@@ -3,18 +3,13 @@
 from __future__ import annotations
 
 import statistics
-import sys
 from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
 from starveri.report.legs import each_leg
 
 if TYPE_CHECKING:
-    from starveri.emulation.results import PingResult
-
-
-def say(message: str) -> None:
-    print(message, file=sys.stderr, flush=True)
+    from starveri.emulation.telemetry.results import PingResult
 
 
 def ping_line(result: PingResult) -> str:

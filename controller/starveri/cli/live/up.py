@@ -12,7 +12,7 @@ from starveri.cli import options
 from starveri.cli.live import hosting
 from starveri.cli.live import options as live_options
 from starveri.cli.live.run import headline, ping_all
-from starveri.cli.live.text import say
+from starveri.cli.options import say
 from starveri.errors import InputError, StarVeriError
 
 if TYPE_CHECKING:
@@ -50,7 +50,7 @@ def up(
     if no_map and map_port is not None:
         raise InputError("--no-map leaves --map-port no use. Give only one of them.")
     scenario = options.open_scenario(source, planner, threshold, theta)
-    hosting.checked_means(scenario, runtime, links)
+    hosting.checked_backends(scenario, runtime, links)
     from starveri.emulation.control import registry
     from starveri.report.map.server import MapServer
 
@@ -127,14 +127,14 @@ def down(
 
 
 def _docker_answers() -> bool:
-    from starveri.emulation import preflight
+    from starveri.emulation.host import preflight
 
     return not preflight.no_docker()
 
 
 def doctor(as_json: options.JsonOption = False) -> None:
-    """Show what this host has and lacks for a live network, with the mend."""
-    from starveri.emulation import preflight
+    """Show what this host has and lacks for a live network, with the fix."""
+    from starveri.emulation.host import preflight
 
     findings = preflight.examine()
     is_ready = not any(finding.problem and finding.is_needed for finding in findings)

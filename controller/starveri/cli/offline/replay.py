@@ -9,8 +9,8 @@ from typing import Annotated
 import typer
 
 from starveri.cli import options
-from starveri.cli.live.text import say
 from starveri.cli.map_files import ForceOption, check_page, save
+from starveri.cli.options import say
 
 
 def replay(

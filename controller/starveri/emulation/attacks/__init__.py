@@ -1,1 +1,1 @@
-"""Attacks on real packets: what each does, and the taps that carry it out."""
+"""A snapshot and a plan in; the reroutes and taps that an attack wants out."""

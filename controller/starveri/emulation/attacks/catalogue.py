@@ -1,6 +1,7 @@
 """The built-in attacks. The attacker owns links and routes, but no honest node's key."""
 
 import secrets
+from collections.abc import Callable
 from typing import TypeVar
 
 from starveri.adversary.moves import shifted
@@ -27,13 +28,24 @@ from starveri_agent.protocol.timing import STAMP_MASK
 
 _KEPT_HEADER_BYTES = 8  # of ICMP or UDP, by which a splicer knows a packet again
 _MOST_HELD_PAYLOADS = 10_000
-_Way = TypeVar("_Way")
+_Found = TypeVar("_Found")
+
+ATTACKS: dict[str, Attack] = {}
 
 
+def built_in(attack: Callable[[Snapshot, Plan], Sabotage]) -> Attack:
+    """Offers an attack under its function's name, with hyphens. Its docstring is its help."""
+    ATTACKS[attack.__name__.replace("_", "-")] = attack
+    return attack
+
+
+@built_in
 def hijack(snapshot: Snapshot, plan: Plan) -> Sabotage:
+    """Reroute the leg on which a detour through a risk satellite has the best chance."""
     return Sabotage(_reroute(_best_walk(snapshot, plan)))
 
 
+@built_in
 def hijack_uplink(snapshot: Snapshot, plan: Plan) -> Sabotage:
     """Go up to another satellite in view, and through risk to where the first segment ends."""
     walk = Adversary(snapshot).by_another_uplink(plan)
@@ -42,22 +54,29 @@ def hijack_uplink(snapshot: Snapshot, plan: Plan) -> Sabotage:
     return Sabotage(Reroute(0, walk.path[1:]))
 
 
+@built_in
 def hijack_and_return(snapshot: Snapshot, plan: Plan) -> Sabotage:
+    """The paper's detour: out to a risk satellite and back."""
     detour = _found(cheapest_return_detour(snapshot, plan))
     return Sabotage(Reroute(detour.segment, detour.path))
 
 
+@built_in
 def skip_relay(snapshot: Snapshot, plan: Plan) -> Sabotage:
+    """Relabel each packet, so that the first relay only forwards it."""
     _require_relay(plan, "skip")
     return Sabotage(taps=(Tap(0, lambda packet, route: [_past_first_relay(packet, route)]),))
 
 
+@built_in
 def tamper_payload(snapshot: Snapshot, plan: Plan) -> Sabotage:
+    """Change the data without changing its checksum."""
     return Sabotage(taps=(Tap(0, lambda packet, route: [_with_other_data(packet)]),))
 
 
+@built_in
 def splice_payload(snapshot: Snapshot, plan: Plan) -> Sabotage:
-    """Let the header collect its stamps over a blank, and put the payload back on the way down."""
+    """Let the header collect its stamps over a blank, and put the payload back on the downlink."""
     held: dict[bytes, bytes] = {}  # by the source's stamp
 
     def parts(packet: bytes) -> tuple[bytes, bytes, bytes]:
@@ -78,15 +97,18 @@ def splice_payload(snapshot: Snapshot, plan: Plan) -> Sabotage:
     return Sabotage(taps=(Tap(0, take_off), Tap(len(plan.segments), put_back)))
 
 
+@built_in
 def copy(snapshot: Snapshot, plan: Plan) -> Sabotage:
     """Pass each packet on, and send a copy from the nearest checkpoint to a risk satellite."""
     ends = [segment.path[-1] for segment in plan.segments]
-    ways = [(way, leg) for leg, end in enumerate(ends) if (way := way_to_risk(snapshot, end))]
-    way, leg = _found(min(ways, key=lambda found: len(found[0]), default=None))
-    return Sabotage(taps=(Tap(leg, copy_along=way),))
+    paths = [(path, leg) for leg, end in enumerate(ends) if (path := way_to_risk(snapshot, end))]
+    path, leg = _found(min(paths, key=lambda found: len(found[0]), default=None))
+    return Sabotage(taps=(Tap(leg, copy_along=path),))
 
 
+@built_in
 def alter_path(snapshot: Snapshot, plan: Plan) -> Sabotage:
+    """Name another satellite as the first relay."""
     _require_relay(plan, "replace")
     impostor = (*snapshot.risk_satellites, plan.path[-1])[0].to_bytes(4)
 
@@ -96,14 +118,16 @@ def alter_path(snapshot: Snapshot, plan: Plan) -> Sabotage:
     return Sabotage(taps=(Tap(0, edit),))
 
 
+@built_in
 def forge_timestamp(snapshot: Snapshot, plan: Plan) -> Sabotage:
     """Hijack, and move the time at which the leg began forward to hide the detour."""
     walk = _best_walk(snapshot, plan)
     return Sabotage(_reroute(walk), (Tap(walk.leg, _shift(walk, +1)),))
 
 
+@built_in
 def launder_timestamp(snapshot: Snapshot, plan: Plan) -> Sabotage:
-    """Move that time forward for the relay, and restore it afterwards so that every MAC holds."""
+    """Hijack, move the leg's starting time forward for the relay, and then restore it."""
     _require_relay(plan, "deceive")
     to_relays = filter(None, map(Adversary(snapshot).reroute, legs_of(plan)[1:-2]))
     walk = _found(min(to_relays, key=lambda walk: walk.extra_ms, default=None))
@@ -111,8 +135,9 @@ def launder_timestamp(snapshot: Snapshot, plan: Plan) -> Sabotage:
     return Sabotage(_reroute(walk), taps)
 
 
+@built_in
 def forge_mac(snapshot: Snapshot, plan: Plan) -> Sabotage:
-    """Pass the first stop by, and stamp in its name with the attacker's own key."""
+    """Pass the end of leg 0 by, and stamp in its name with the attacker's own key."""
     key = MacKey(secrets.token_bytes(32))
     segment_us = round(plan.segments[0].delay_ms * 1000)
 
@@ -126,6 +151,7 @@ def forge_mac(snapshot: Snapshot, plan: Plan) -> Sabotage:
     return Sabotage(taps=(Tap(0, edit),))
 
 
+@built_in
 def strip_option(snapshot: Snapshot, plan: Plan) -> Sabotage:
     """Hand the destination the very packet that the source's program sent."""
 
@@ -135,6 +161,7 @@ def strip_option(snapshot: Snapshot, plan: Plan) -> Sabotage:
     return Sabotage(taps=(Tap(len(plan.segments), edit),))
 
 
+@built_in
 def spoof_source(snapshot: Snapshot, plan: Plan) -> Sabotage:
     """In each packet's place send a new one in the source's name, with a guess at its MAC."""
 
@@ -148,10 +175,13 @@ def spoof_source(snapshot: Snapshot, plan: Plan) -> Sabotage:
     return Sabotage(taps=(Tap(UPLINK, edit),))
 
 
+@built_in
 def replay(snapshot: Snapshot, plan: Plan) -> Sabotage:
+    """Send each packet twice."""
     return Sabotage(taps=(Tap(0, lambda packet, route: [packet, packet]),))
 
 
+@built_in
 def delay_probes(snapshot: Snapshot, plan: Plan) -> Sabotage:
     """Hijack, and hold the leg's probes back until the detour passes for its usual delay."""
     walk = _best_walk(snapshot, plan)
@@ -160,35 +190,16 @@ def delay_probes(snapshot: Snapshot, plan: Plan) -> Sabotage:
     return Sabotage(_reroute(walk), (tap,))
 
 
-ATTACKS: dict[str, Attack] = {
-    "hijack": hijack,
-    "hijack-and-return": hijack_and_return,
-    "hijack-uplink": hijack_uplink,
-    "skip-relay": skip_relay,
-    "tamper-payload": tamper_payload,
-    "splice-payload": splice_payload,
-    "alter-path": alter_path,
-    "forge-timestamp": forge_timestamp,
-    "launder-timestamp": launder_timestamp,
-    "forge-mac": forge_mac,
-    "strip-option": strip_option,
-    "spoof-source": spoof_source,
-    "replay": replay,
-    "delay-probes": delay_probes,
-    "copy": copy,
-}
-
-
 def find_attack(kind: str) -> Attack:
     if kind not in ATTACKS:
         raise InputError(f"no attack is called {kind!r}. Use one of: {', '.join(ATTACKS)}.")
     return ATTACKS[kind]
 
 
-def _found(way: _Way | None) -> _Way:
-    if way is None:
+def _found(found: _Found | None) -> _Found:
+    if found is None:
         raise NotApplicableError("there is no risk satellite to lead packets through")
-    return way
+    return found
 
 
 def _best_walk(snapshot: Snapshot, plan: Plan) -> Walk:
@@ -205,7 +216,7 @@ def _reroute(walk: Walk) -> Reroute:
 
 
 def _past_first_relay(packet: bytes, route: Route) -> bytes:
-    """With the next leg's label, the packet is forwarded by the stop's kernel, past its agent."""
+    """With the next leg's label, the packet is forwarded by the relay's kernel, past its agent."""
     return ipv6.readdressed(packet, route.labels[1])
 
 
@@ -220,7 +231,7 @@ def _with_other_data(packet: bytes) -> bytes:
 
 def _shift(walk: Walk, sign: int) -> Edit:
     def edit(packet: bytes, route: Route) -> list[bytes]:
-        time_at = option.time_offset(walk.leg - UPLINK, len(route.stops) - 1)
+        time_at = option.time_offset(walk.leg - UPLINK, len(route.leg_ends) - 1)
         return [shifted(packet, time_at, sign * round(walk.extra_ms * 1000))]
 
     return edit

@@ -4,11 +4,13 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
+from starveri.aliases import with_released_names
 from starveri.constellation.snapshot import Snapshot
 from starveri.planning.plan import Plan
 from starveri.scenario.model import Place
 from starveri_agent.protocol.session import Route
 
+with_released_names(Route)  # an edit is given one
 Edit = Callable[[bytes, Route], Iterable[bytes]]
 
 
@@ -19,8 +21,8 @@ class NotApplicableError(Exception):
 class Reroute(NamedTuple):
     """Another walk for a segment, between the same ends. See `planning.detours.Detour`.
 
-    It may bounce at a place. Segment 0 may begin at any satellite that the source sees, and the way
-    down may end at any that the destination sees.
+    It may bounce at a place. Segment 0 may begin at any satellite that the source sees, and the
+    downlink may end at any that the destination sees.
     """
 
     segment: int
@@ -31,7 +33,7 @@ class Reroute(NamedTuple):
 class Tap:
     """An attacker on the last link of a leg, who sends on what `edit` makes of each packet.
 
-    Leg k ends where segment k does, and the leg after the last segment is the way down.
+    Leg k ends where segment k does, and the leg after the last segment is the downlink.
     Leg -1 is the uplink.
     """
 

@@ -1,1 +1,1 @@
-"""How other commands find a network that is up, and talk to its controller."""
+"""Other commands' requests in, over a network's socket; its controller's answers out."""

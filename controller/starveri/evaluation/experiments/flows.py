@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from starveri.emulation.circuit import Scheme
+from starveri.emulation.scheduling.session import Scheme
 from starveri.evaluation import paper
 from starveri.evaluation.experiment import Experiment
 from starveri.evaluation.findings import (

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from functools import partial
 
-from starveri.emulation.circuit import Scheme
+from starveri.emulation.scheduling.session import Scheme
 from starveri.evaluation import paper
 from starveri.evaluation.experiment import Experiment
 from starveri.evaluation.findings import Cell, Chart, Findings, Panel, Series, Table

@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from starveri.constellation.constellation import Constellation
-from starveri.emulation.results import LOST, PingResult
+from starveri.emulation.telemetry.results import LOST, PingResult
 from starveri.emulation.testbed import Testbed
 from starveri.errors import StarVeriError
 from starveri.evaluation.live.trial import Record, finish, host_state

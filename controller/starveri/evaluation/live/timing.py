@@ -8,7 +8,7 @@ import time
 from collections.abc import Sequence
 from contextlib import ExitStack
 
-from starveri.emulation.circuit import Scheme
+from starveri.emulation.scheduling.session import Scheme
 from starveri.emulation.testbed import Testbed
 from starveri.errors import StarVeriError
 from starveri.evaluation.live.steady import SteadyPath, steady_path
@@ -72,8 +72,7 @@ def _testbed(steady: SteadyPath, scheme: Scheme) -> Testbed:
 
 def _work(net: Testbed, src: int) -> tuple[int, dict[int, int]]:
     """The requests and replies that the source has handled, and each agent's busy time."""
-    net.health()  # has the agents report
-    work = dict(net.network.agents.work)
+    work = net.network.host_health().work
     return work[src].packets if src in work else 0, {n: w.busy_ns for n, w in work.items()}
 
 

@@ -8,10 +8,9 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from starveri.emulation.ping import Ping
-from starveri.emulation.results import PingResult
-from starveri.emulation.status import network_facts
+from starveri.emulation.telemetry.results import PingResult
 from starveri.emulation.testbed import Testbed
+from starveri.emulation.traffic.ping import Ping
 from starveri.errors import StarVeriError
 
 Record = dict[str, Any]
@@ -34,7 +33,7 @@ def host_state(net: Testbed) -> Record:
     return {
         "warnings": net.health()["warnings"],
         "load_average": os.getloadavg()[0],
-        "absorb_processing": network_facts(net)["absorb_processing"],
+        "absorb_processing": net.facts()["absorb_processing"],
     }
 
 

@@ -4,18 +4,15 @@ import secrets
 import threading
 from collections import deque
 from itertools import count
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
-from starveri.emulation.results import PingResult
-from starveri.emulation.status import step_state
+from starveri.emulation.scheduling.scheduler import LiveStep
+from starveri.emulation.telemetry.results import PingResult
+from starveri.emulation.testbed import Testbed
 from starveri.report.legs import each_time_ms
 from starveri.report.map import records
 from starveri.report.map.sky import Sky
 from starveri.report.map.world import Record, compact_json
-
-if TYPE_CHECKING:
-    from starveri.emulation.conductor import LiveStep
-    from starveri.emulation.testbed import Testbed
 
 _KEPT_PINGS = 1000
 _PATIENCE_S = 2.0  # a longer step gets further frames, or an attack would show only at its end
@@ -30,7 +27,7 @@ class Seen(NamedTuple):
 
 
 class LiveFeed:
-    def __init__(self, net: "Testbed", sky: Sky) -> None:
+    def __init__(self, net: Testbed, sky: Sky) -> None:
         self._net, self._sky = net, sky
         self._run = secrets.token_hex(4)  # tells a page that another network took the port
         self._timeline = records.Timeline(net.scenario.step_s)
@@ -42,7 +39,7 @@ class LiveFeed:
         self._frame = (-1, "")
         self._keys: tuple[int | None, str] = (None, "")
         with net.network.lock:
-            self._note_step(net.network.conductor.current)
+            self._note_step(net.network.current_step)
             net.step_listeners.append(self._note_step)
         net.ping_listeners.append(self._note_ping)
 
@@ -75,7 +72,7 @@ class LiveFeed:
         keys = "null" if sky == seen.sky else keys
         return f'{compact_json(envelope)[:-1]},"step":{frame},"sky":{keys}}}'
 
-    def _note_step(self, step: "LiveStep") -> None:
+    def _note_step(self, step: LiveStep) -> None:
         with self._news:
             self._latest = step, self._timeline.step_at_s(step.snapshot.time_s)
             self._number += 1
@@ -94,15 +91,14 @@ class LiveFeed:
             self._keys = first, compact_json(self._sky.keys(times_s))
         return self._keys
 
-    def _step_record(self, step: "LiveStep", at_s: float) -> Record:
+    def _step_record(self, step: LiveStep, at_s: float) -> Record:
         net = self._net
-        with net.network.lock:  # an attack or a failure replaces the step that was noted
-            current = net.network.conductor.current
-            step = current if current.index == step.index else step
+        current = net.network.current_step  # an attack or a failure replaces the one noted
+        step = current if current.index == step.index else step
         return {
-            **records.step_record(step_state(net, step), at_s),
+            **records.step_record(net.step_state(step), at_s),
             **records.network_record(step.snapshot, net.scenario),
-            "places": records.places_record(list(net.network.ground_nodes)),
+            "places": records.places_record(list(net.network.nodes.of_place)),
             "packets": self._last_packets(at_s, step.snapshot.time_s),
         }
 
@@ -112,16 +108,14 @@ class LiveFeed:
         with network.ledger.lock:
             verdicts = list(network.ledger.recent)
         latest = {(verdict.src, verdict.dst): verdict for verdict in verdicts}
-        names: dict[int | None, str] = {n: p.name for p, n in list(network.ground_nodes.items())}
+        names: dict[int | None, str] = {n: p.name for n, p in list(network.nodes.places.items())}
         return [
             {
                 "src": names[src],
                 "dst": names[dst],
                 "at_s": round(at_s + v.time_s - time_s, 3),
                 "verdict": v.outcome,
-                "stopped_at": None
-                if v.outcome == "accepted"
-                else names.get(v.node, f"sat{v.node}"),
+                "stopped_at": None if v.outcome == "accepted" else network.nodes.name_of(v.node),
                 **dict(zip(("legs_ms", "limits_ms"), each_time_ms(vars(v)), strict=True)),
             }
             for (src, dst), v in latest.items()

@@ -6,7 +6,7 @@ from datetime import datetime
 from pathlib import Path
 from typing import Any
 
-from starveri.emulation.journal import read_journal
+from starveri.emulation.telemetry.results_file import read_results
 from starveri.errors import InputError
 from starveri.report.map import records
 from starveri.report.map.recording import Recording
@@ -20,7 +20,7 @@ def read_run(path: Path, scenario: Scenario, recording: Recording) -> None:
     timeline, tally = records.Timeline(scenario.step_s), _PingTally()
     step: Record | None = None
     end_s = 0.0
-    for number, entry in enumerate(read_journal(path), 1):
+    for number, entry in enumerate(read_results(path), 1):
         try:
             if entry["kind"] == "run":
                 _check_start(path, entry, scenario, number)

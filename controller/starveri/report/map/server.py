@@ -12,7 +12,6 @@ from typing import TYPE_CHECKING, Any, Self
 from urllib.parse import parse_qsl
 
 from starveri.constellation.grid import lay_out
-from starveri.emulation.status import network_facts
 from starveri.errors import InputError, StarVeriError
 from starveri.report.map.live import LiveFeed, Seen
 from starveri.report.map.page import live_page
@@ -60,7 +59,7 @@ class MapServer(socketserver.ThreadingTCPServer):
 
     @contextmanager
     def showing(self, net: "Testbed") -> Iterator[Self]:
-        facts = {"source": "live", **network_facts(net)}
+        facts = {"source": "live", **net.facts()}
         self.world = world_json(net.scenario, self._layout, facts).encode()
         self.feed = LiveFeed(net, self._sky)
         threading.Thread(target=self.serve_forever, args=(0.25,), name="map", daemon=True).start()

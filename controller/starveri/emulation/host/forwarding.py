@@ -1,0 +1,65 @@
+"""Puts rules into nodes' kernels, and takes them out again."""
+
+from collections import defaultdict
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+
+from starveri.emulation.host import node_setup
+from starveri.emulation.host.interface import (
+    ArrivalRoute,
+    Bounce,
+    Intercept,
+    Rule,
+    StaticRoute,
+    interface_name,
+)
+from starveri.emulation.host.kernel import routing
+from starveri.emulation.host.kernel.stack import Stack
+from starveri.emulation.host.links.veths import Veths
+from starveri.emulation.host.taps import Taps
+
+
+class Forwarding:
+    def __init__(self, stacks: Mapping[int, Stack], links: Veths, taps: Taps) -> None:
+        self._stacks, self._ifindex, self._taps = stacks, links.ifindex, taps
+        self._undo: dict[str, list[Callable[[], None]]] = {}
+        self._bounced: defaultdict[int, list[tuple[int, bytes]]] = defaultdict(list)
+
+    def install(self, name: str, rules: Sequence[Rule]) -> None:
+        undo = self._undo[name] = []
+        routes: defaultdict[int, list[bytes]] = defaultdict(list)  # one request for each node
+        for rule in rules:
+            node, address = rule.node, rule.address
+            match rule:
+                case StaticRoute():
+                    ifindex = self._ifindex(node, rule.next_hop)
+                    routes[node].append(routing.route(address, ifindex, rule.metric))
+                case ArrivalRoute():
+                    ifindex = self._ifindex(node, rule.next_hop)
+                    self._stacks[node].routing.request("add a route", routing.table_route(ifindex))
+                    arrival = "lo" if rule.came_from is None else interface_name(rule.came_from)
+                    routes[node].append(routing.rule_for_arrival(address, arrival, ifindex))
+                case Bounce():
+                    entry, passing = (self._ifindex(node, rule.came_from), address), self._bounced
+                    self._change_bounces(node, passing[node].append, entry)
+                    undo.append(partial(self._change_bounces, node, passing[node].remove, entry))
+                case Intercept():
+                    ifindex = self._ifindex(node, rule.next_hop)
+                    undo.append(self._taps.place(self._stacks[node], ifindex, rule))
+        for node, additions in routes.items():
+            self._stacks[node].routing.request("add routes", *additions)
+            undo.append(partial(self._delete_routes, node, additions))
+
+    def uninstall(self, name: str) -> None:
+        for undo in reversed(self._undo.pop(name, [])):
+            undo()
+
+    def _delete_routes(self, node: int, additions: list[bytes]) -> None:
+        deletions = map(routing.deletion_of, additions)
+        self._stacks[node].routing.request("delete routes", *deletions, gone_is_fine=True)
+
+    def _change_bounces(
+        self, node: int, change: Callable[[tuple[int, bytes]], None], entry: tuple[int, bytes]
+    ) -> None:
+        change(entry)
+        node_setup.let_bounce(self._stacks[node], self._bounced[node])

@@ -1,0 +1,177 @@
+"""What the emulation asks of a machine.
+
+Only plain data goes in and comes out, with no descriptor, socket or function among it, so a host
+can as well be at the far end of a socket. A call that fails raises `StarVeriError`.
+"""
+
+from collections.abc import Sequence
+from enum import StrEnum
+from typing import Literal, NamedTuple, Protocol
+
+from msgspec import Struct
+
+from starveri.scenario.model import DelayTrace, LinkQuality
+from starveri_agent.messages import NodeCommand, Report, Work
+
+RuntimeName = Literal["docker", "namespaces"]
+LinksName = Literal["netem", "delay-line"]
+Pair = tuple[int, int]  # a link's ends, the lower node first
+
+
+def pair(a: int, b: int) -> Pair:
+    return (a, b) if a < b else (b, a)
+
+
+def interface_name(neighbour: int) -> str:
+    return f"to-{neighbour}"
+
+
+class Backends(NamedTuple):
+    runtime: RuntimeName
+    links: LinksName
+
+
+class HostSettings(NamedTuple):
+    network_name: str
+    backends: Backends
+    node_image: str | None
+    verifies: bool  # else ground nodes' programs send and receive past their agents
+    grid_link_count: int
+    ground_trace: DelayTrace | None
+
+
+class NodeKind(StrEnum):
+    SATELLITE = "sat"
+    GROUND = "ground"
+
+
+class NodeSpec(NamedTuple):
+    node: int
+    kind: NodeKind
+
+
+class Link(NamedTuple):
+    ends: Pair
+    delay_us: int
+    quality: LinkQuality
+    is_ground_link: bool
+
+
+class _Rule(Struct, tag=True):
+    """What a node does with packets for one address."""
+
+    node: int
+    address: bytes
+
+
+class StaticRoute(_Rule):
+    next_hop: int
+    metric: int = 1024  # the lowest wins
+
+
+class ArrivalRoute(_Rule):
+    """Goes before static routes, for packets from one neighbour or, if None, the node's own."""
+
+    came_from: int | None
+    next_hop: int
+
+
+class Bounce(_Rule):
+    """A ground node forwards them, which it otherwise never does."""
+
+    came_from: int
+
+
+class Intercept(_Rule):
+    """As they enter the link, `HostEvents.on_intercepted` says what is sent in their place."""
+
+    next_hop: int
+    tap_id: int
+    hold_ms: float
+
+
+Rule = StaticRoute | ArrivalRoute | Bounce | Intercept
+
+
+class LinkTraffic(NamedTuple):
+    """Since the link was made, probes included."""
+
+    sent_packets: int
+    sent_bytes: int
+    received_packets: int
+    received_bytes: int
+
+
+class HostHealth(NamedTuple):
+    drops: dict[str, int]  # by cause
+    links: dict[str, float]  # how true their delays were
+    work: dict[int, Work]  # by node
+
+
+class HostEvents(Protocol):
+    """What a host tells its controller, from threads of its own."""
+
+    def on_progress(self, message: str) -> None: ...
+
+    def on_report(self, report: Report) -> None: ...
+
+    def on_sniffed(self, satellite: int, headers: bytes) -> None: ...
+
+    def on_intercepted(self, tap_id: int, packet: bytes) -> list[bytes]: ...
+
+    def on_agent_lost(self) -> None: ...
+
+    def on_failure(self, error: Exception) -> None: ...
+
+
+class Host(Protocol):
+    def now_us(self) -> int:
+        """Its monotonic clock, which its agents' clocks are offsets from."""
+
+    def start_nodes(self, specs: Sequence[NodeSpec]) -> dict[int, bytes]:
+        """Start nodes with their agents, and return their public keys."""
+
+    def take_lost_nodes(self) -> list[int]:
+        """Those whose agent has gone since the last call."""
+
+    def restart_nodes(self, specs: Sequence[NodeSpec]) -> dict[int, bytes]:
+        """Like `start_nodes`, for lost ones. They keep their links, but perhaps no rule."""
+
+    def set_links(self, links: Sequence[Link]) -> None:
+        """Change links, keeping the packets on them. A new one is made once both its ends run."""
+
+    def remove_link(self, ends: Pair) -> None: ...
+
+    def ifindex(self, node: int, neighbour: int) -> int: ...
+
+    def start_trace(self, zero_us: int) -> None:
+        """Replay the ground links' delay trace, if there is one, as if it had begun then."""
+
+    def install(self, name: str, rules: Sequence[Rule]) -> None: ...
+
+    def uninstall(self, name: str) -> None:
+        """Take out the rules of that name, if there are any."""
+
+    def sniff_only(self, satellites: set[int]) -> None: ...
+
+    def send(self, commands: Sequence[NodeCommand]) -> None:
+        """It never waits for an agent."""
+
+    def sync(self, nodes: set[int], patience_s: float) -> None:
+        """Wait until those nodes' agents have obeyed and reported everything so far."""
+
+    def command_prefix(self, node: int) -> list[str]:
+        """Put before a command, this runs it on the node until the network ends at the latest."""
+
+    def routes(self, node: int) -> list[tuple[str, int]]:
+        """The kernel's: each one's destination, and the neighbour that it leads to."""
+
+    def link_traffic(self, node: int, neighbour: int) -> LinkTraffic: ...
+
+    def check(self) -> None:
+        """Raise if links have stopped working."""
+
+    def health(self, nodes: set[int]) -> HostHealth:
+        """Drops are counted on those nodes alone, as each takes a while."""
+
+    def close(self) -> None: ...

@@ -1,0 +1,1 @@
+"""A node's links, routes, queues and firewall rules in; checked netlink requests out."""

@@ -1,0 +1,187 @@
+"""A node's nftables rules, sent over netlink: calling `ip6tables` would take 3 ms a node.
+
+Chains are made once. Adding or removing one later would drop the packets that wait in a queue.
+"""
+
+import struct
+import sys
+from collections.abc import Mapping, Sequence
+from functools import cache
+from socket import AF_INET6
+from typing import Any, NamedTuple
+
+from pyroute2.netlink import NLM_F_APPEND, NLM_F_CREATE, NLM_F_DUMP
+from pyroute2.netlink.nfnetlink import NFNL_SUBSYS_NFTABLES, NFNL_SUBSYS_QUEUE, nfgen_msg
+from pyroute2.netlink.nfnetlink import nftsocket as nft
+
+from starveri.emulation.host.kernel.netlink import Netlink, attributes, encoded, templated
+
+PREROUTING, POSTROUTING = 0, 4
+
+_BATCH_BEGIN, _BATCH_END = 16, 17
+_VERDICT_REGISTER, _REGISTER = 0, 1
+_DROP, _ACCEPT = 0, 1
+
+
+class _Expression(NamedTuple):
+    name: str
+    settings: tuple[tuple[str, object], ...]
+    data: bytes = b""  # to compare or load: the one part that differs from node to node
+
+
+Rule = tuple[_Expression, ...]  # parts are joined with +
+
+
+class Chain(NamedTuple):
+    name: str
+    hook: int
+    priority: int
+    rules: Sequence[Rule]
+    drops_the_rest: bool = False
+
+
+def _expression(name: str, data: bytes = b"", **settings: object) -> Rule:
+    return (_Expression(name, tuple(settings.items()), data),)
+
+
+def _meta_is(key: int, value: int, operation: int = nft.Cmp.NFT_CMP_EQ) -> Rule:
+    load = _expression("meta", dreg=_REGISTER, key=key)
+    return load + _expression("cmp", value.to_bytes(4, sys.byteorder), sreg=_REGISTER, op=operation)
+
+
+def mark_is(mark: int) -> Rule:
+    return _meta_is(nft.Meta.NFT_META_MARK, mark)
+
+
+def mark_is_not(mark: int) -> Rule:
+    return _meta_is(nft.Meta.NFT_META_MARK, mark, nft.Cmp.NFT_CMP_NEQ)
+
+
+def set_mark(mark: int) -> Rule:
+    load = _expression("immediate", mark.to_bytes(4, sys.byteorder), dreg=_REGISTER)
+    return load + _expression("meta", key=nft.Meta.NFT_META_MARK, sreg=_REGISTER)
+
+
+def arrived_on(ifindex: int) -> Rule:
+    return _meta_is(nft.Meta.NFT_META_IIF, ifindex)
+
+
+def leaving_on(ifindex: int) -> Rule:
+    return _meta_is(nft.Meta.NFT_META_OIF, ifindex)
+
+
+def bound_for(prefix: bytes, from_byte: int = 0) -> Rule:
+    network_header, at = 1, 24 + from_byte
+    load = _expression("payload", dreg=_REGISTER, base=network_header, offset=at, len=len(prefix))
+    return load + _expression("cmp", prefix, sreg=_REGISTER, op=nft.Cmp.NFT_CMP_EQ)
+
+
+def accept() -> Rule:
+    return _expression("immediate", dreg=_VERDICT_REGISTER, verdict=_ACCEPT)
+
+
+def count_and_drop() -> Rule:
+    return _expression("counter") + _expression("immediate", dreg=_VERDICT_REGISTER, verdict=_DROP)
+
+
+def enqueue(queue: int, next_chain_if_unserved: bool = False) -> Rule:
+    # The xtables target, since some kernels lack the native expression.
+    info = struct.pack("HHHxx", queue, 1, next_chain_if_unserved)
+    return (_Expression("target", (("name", "NFQUEUE"), ("rev", 3), ("info", info))),)
+
+
+def install(netfilter: Netlink, chains: Sequence[Chain]) -> None:
+    commands = [_new_table()]
+    for name, hook, priority, rules, drops_the_rest in chains:
+        commands += [_new_chain(name, hook, priority, drops_the_rest), *_new_rules(name, rules)]
+    _commit(netfilter, commands)
+
+
+def replace_rules(netfilter: Netlink, chain: str, rules: Sequence[Rule]) -> None:
+    _commit(netfilter, [_about_rules(nft.NFT_MSG_DELRULE, 0, chain), *_new_rules(chain, rules)])
+
+
+def dropped_packets(netfilter: Netlink, chain: str) -> int:
+    """The sum of a chain's `count_and_drop` counters."""
+    request, packets = _about_rules(nft.NFT_MSG_GETRULE, NLM_F_DUMP, chain), 0
+    for body in netfilter.dump("list firewall rules", request):
+        for _, element in attributes(dict(attributes(body[4:])).get(4, b"")):
+            expression = dict(attributes(element))
+            if expression[1] == b"counter\0":
+                packets += int.from_bytes(dict(attributes(expression[2]))[2])
+    return packets
+
+
+class _QueueSettings(nfgen_msg):  # type: ignore[misc]
+    prefix = "NFQA_CFG_"
+    nla_map = ((1, "NFQA_CFG_CMD", "cdata"), (2, "NFQA_CFG_PARAMS", "cdata"))
+    nla_map += ((3, "NFQA_CFG_QUEUE_MAXLEN", "be32"),)  # type: ignore[assignment]
+
+
+@cache
+def bind_queue(queue: int, copied_bytes: int, most_packets: int) -> bytes:
+    """The message with which a netfilter socket takes a queue's packets."""
+    configure, bind, copy_packet = 2, 1, 2
+    settings = {
+        "CMD": struct.pack("!BxH", bind, AF_INET6),
+        "PARAMS": struct.pack("!IB", copied_bytes, copy_packet),
+        "QUEUE_MAXLEN": most_packets,
+    }
+    return encoded(_QueueSettings, NFNL_SUBSYS_QUEUE << 8 | configure, 0, settings, res_id=queue)
+
+
+def _command(kind: Any, number: int, flags: int, settings: Mapping[str, object]) -> bytes:
+    table = {"NAME" if kind is nft.nft_table_msg else "TABLE": "starveri"}
+    number |= NFNL_SUBSYS_NFTABLES << 8
+    return encoded(kind, number, flags, {**table, **settings}, nfgen_family=AF_INET6)
+
+
+@cache
+def _new_table() -> bytes:
+    return _command(nft.nft_table_msg, nft.NFT_MSG_NEWTABLE, NLM_F_CREATE, {})
+
+
+@cache
+def _new_chain(name: str, hook: int, priority: int, drops_the_rest: bool) -> bytes:
+    at = {"attrs": [("NFTA_HOOK_HOOKNUM", hook), ("NFTA_HOOK_PRIORITY", priority)]}
+    policy = _DROP if drops_the_rest else _ACCEPT
+    settings = {"NAME": name, "HOOK": at, "POLICY": policy, "TYPE": "filter"}
+    return _command(nft.nft_chain_msg, nft.NFT_MSG_NEWCHAIN, NLM_F_CREATE, settings)
+
+
+@cache
+def _about_rules(number: int, flags: int, chain: str) -> bytes:
+    return _command(nft.nft_rule_msg, number, flags, {"CHAIN": chain})
+
+
+def _new_rules(chain: str, rules: Sequence[Rule]) -> list[bytes]:
+    return [
+        _new_rule(*[part.data for part in rule], chain=chain, form=tuple([p[:2] for p in rule]))
+        for rule in rules
+    ]
+
+
+@templated
+def _new_rule(*data: bytes, chain: str, form: tuple[Any, ...]) -> bytes:
+    expressions = []
+    for (name, given), value in zip(form, data, strict=True):
+        settings = dict(given)
+        if "verdict" in settings:
+            code = {"attrs": [("NFTA_VERDICT_CODE", settings.pop("verdict"))]}
+            settings["data"] = {"attrs": [("NFTA_DATA_VERDICT", code)]}
+        elif value:
+            settings["data"] = {"attrs": [("NFTA_DATA_VALUE", value)]}
+        inner = {"attrs": [(f"NFTA_{name}_{key}".upper(), v) for key, v in settings.items()]}
+        expressions.append({"attrs": [("NFTA_EXPR_NAME", name), ("NFTA_EXPR_DATA", inner)]})
+    rule = {"CHAIN": chain, "EXPRESSIONS": expressions}
+    return _command(nft.nft_rule_msg, nft.NFT_MSG_NEWRULE, NLM_F_CREATE | NLM_F_APPEND, rule)
+
+
+@cache
+def _batch_mark(number: int) -> bytes:
+    return encoded(nfgen_msg, number, 0, {}, res_id=NFNL_SUBSYS_NFTABLES)
+
+
+def _commit(netfilter: Netlink, commands: list[bytes]) -> None:
+    begin, end = _batch_mark(_BATCH_BEGIN), _batch_mark(_BATCH_END)
+    netfilter.request("set firewall rules", begin, *commands, end)

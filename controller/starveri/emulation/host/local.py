@@ -1,0 +1,119 @@
+"""This machine as a `Host`."""
+
+import time
+from collections import Counter
+from collections.abc import Sequence
+from contextlib import ExitStack, closing
+
+from starveri.emulation.host import node_setup
+from starveri.emulation.host.agents import Agents
+from starveri.emulation.host.forwarding import Forwarding
+from starveri.emulation.host.interface import (
+    HostEvents,
+    HostHealth,
+    HostSettings,
+    LinkTraffic,
+    NodeSpec,
+    interface_name,
+)
+from starveri.emulation.host.kernel.stack import Stack
+from starveri.emulation.host.links.veths import Veths
+from starveri.emulation.host.poller import Poller
+from starveri.emulation.host.runtimes.namespaces import NamespaceRuntime
+from starveri.emulation.host.runtimes.runtime import Runtime
+from starveri.emulation.host.sniffer import Sniffer
+from starveri.emulation.host.taps import Taps
+
+
+class LocalHost:
+    """Makes the parts, and hands each call to the one whose job it is."""
+
+    def __init__(self, settings: HostSettings, events: HostEvents) -> None:
+        self.stacks: dict[int, Stack] = {}
+        self._verifies, self._events = settings.verifies, events
+        self._earlier_drops: Counter[str] = Counter()  # on nodes that have been replaced
+        with ExitStack() as parts:
+            keep = parts.enter_context
+            self.runtime = keep(closing(_open_runtime(settings, events)))
+            parts.callback(self._close_stacks)
+            self.links = links = keep(closing(Veths(settings, self.stacks)))
+            reports = keep(closing(Poller("reports", events.on_failure)))
+            self._agents = agents = keep(closing(Agents(self.runtime, reports, events)))
+            attacker = keep(closing(Poller("attacker", events.on_failure)))
+            taps = keep(closing(Taps(attacker, events.on_intercepted)))
+            sniffer = keep(closing(Sniffer(self.stacks, reports, events.on_sniffed)))
+            self.close = parts.pop_all().close
+        forwarding = Forwarding(self.stacks, links, taps)
+        self.set_links, self.remove_link, self.ifindex = links.set, links.remove, links.ifindex
+        self.start_trace = links.delay.start_trace
+        self.install, self.uninstall = forwarding.install, forwarding.uninstall
+        self.send, self.sync, self.take_lost_nodes = agents.send, agents.sync, agents.take_lost
+        self.sniff_only = sniffer.sniff_only
+
+    def now_us(self) -> int:
+        return time.monotonic_ns() // 1000
+
+    def start_nodes(self, specs: Sequence[NodeSpec]) -> dict[int, bytes]:
+        for spec, stack in self.runtime.start(specs):
+            if replaced := self.stacks.get(spec.node):
+                self.links.detach(spec.node)
+                replaced.close()
+            self.stacks[spec.node] = stack
+            node_setup.prepare(spec, stack, self.links.delay.chains(), self._verifies)
+            self.links.attach(spec.node)
+            self._agents.serve(spec.node, stack)
+        return self._agents.await_public_keys([spec.node for spec in specs])
+
+    def restart_nodes(self, specs: Sequence[NodeSpec]) -> dict[int, bytes]:
+        nodes, is_shared = [spec.node for spec in specs], self.runtime.shares_agent
+        who = "all nodes" if is_shared else f"node {', '.join(map(str, nodes))}"
+        self._events.on_progress(f"warning: the agent of {who} has stopped; restarting it")
+        if not is_shared:  # the agent is its container's first process, so that has gone too
+            self._earlier_drops.update(self._drops(set(nodes)))
+            return self.start_nodes(specs)
+        for node in nodes:
+            self._agents.serve(node, self.stacks[node])
+        return self._agents.await_public_keys(nodes)
+
+    def command_prefix(self, node: int) -> list[str]:
+        return self.runtime.command_prefix(node, self.stacks[node])
+
+    def routes(self, node: int) -> list[tuple[str, int]]:
+        neighbours = {interface_name(other): other for other in self.links.neighbours(node)}
+        listed = self.stacks[node].routes()
+        return [(prefix, neighbours[name]) for prefix, name in listed if name in neighbours]
+
+    def link_traffic(self, node: int, neighbour: int) -> LinkTraffic:
+        return self.stacks[node].traffic(interface_name(neighbour))
+
+    def check(self) -> None:
+        self.links.delay.health()
+
+    def health(self, nodes: set[int]) -> HostHealth:
+        work = dict(self._agents.work)
+        drops = {cause: n + self._earlier_drops[cause] for cause, n in self._drops(nodes).items()}
+        drops["unsent"] = sum(of_node.unsent for of_node in work.values())
+        drops["unreported"] = self._agents.unreported
+        return HostHealth(drops, self.links.delay.health(), work)
+
+    def _drops(self, nodes: set[int]) -> dict[str, int]:
+        return {
+            "queue_drops": sum(self.stacks[node].queue_drops() for node in nodes),
+            "no_agent_drops": sum(self.stacks[node].unserved_drops() for node in nodes),
+        }
+
+    def _close_stacks(self) -> None:
+        while self.stacks:
+            self.stacks.popitem()[1].close()
+
+
+def _open_runtime(settings: HostSettings, events: HostEvents) -> Runtime:
+    if settings.backends.runtime == "namespaces":
+        return NamespaceRuntime()
+    # Docker's SDK takes a while to import, and namespaces do not need it.
+    from starveri.emulation.host.runtimes import engine, image
+    from starveri.emulation.host.runtimes.containers import DockerRuntime
+
+    client = engine.connect()
+    node_image = image.node_image(client, settings.node_image, events.on_progress)
+    return DockerRuntime(client, node_image, settings.network_name)

@@ -1,0 +1,189 @@
+"""What this host has and lacks, found out before anything is started."""
+
+import importlib.util
+import os
+import shutil
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import NamedTuple
+
+from starveri.emulation.host.interface import Backends, LinksName, RuntimeName
+from starveri.errors import InputError, StarVeriError
+from starveri.scenario.model import LinkQuality, Scenario
+from starveri_agent.protocol.addresses import MAX_NODE
+
+# Beyond this many nodes, containers take minutes and gigabytes, so they have to be asked for.
+MOST_NODES_IN_DOCKER_UNASKED = 200
+
+_MB_PER_NODE = {"docker": 35.0, "namespaces": 0.8}
+_BASE_MB = 250
+_DESCRIPTORS_PER_NODE = {"docker": 4, "namespaces": 3}
+_SPARE_DESCRIPTORS = 256
+_PACKAGES = {"nsenter": "util-linux", "unshare": "util-linux", "ping": "iputils-ping"}
+
+
+class Finding(NamedTuple):
+    subject: str
+    problem: str | None  # with its fix
+    is_needed: bool = True
+
+
+def examine() -> list[Finding]:
+    """Everything that `doctor` shows."""
+    findings = [Finding("Linux", _not_linux())]
+    if findings[0].problem:
+        return findings
+    findings += [
+        Finding("rights", _no_rights()),
+        Finding("NetfilterQueue", _no_netfilterqueue()),
+        *(Finding(tool, _no_tool(tool)) for tool in _PACKAGES),
+    ]
+    if not findings[1].problem:
+        findings.append(Finding("IPv6, veth, queues and policy routing", _no_kernel_basics()))
+        findings.append(Finding("netem", _no_netem(), is_needed=False))
+    return [*findings, Finding("Docker", no_docker(), is_needed=False)]
+
+
+def choose(scenario: Scenario, runtime: RuntimeName | None, links: LinksName | None) -> Backends:
+    """Fill in what was not asked for, or raise the first reason why the network cannot start."""
+    if runtime not in (None, "docker", "namespaces") or links not in (None, "netem", "delay-line"):
+        raise InputError("the runtime is docker or namespaces, and links are netem or delay-line.")
+    nodes = scenario.satellite_count + len({p for f in scenario.flows for p in (f.src, f.dst)})
+    if nodes > MAX_NODE:
+        raise InputError(f"{nodes} nodes are too many to run live: the most is {MAX_NODE}.")
+    if scenario.node_image and runtime == "namespaces":
+        raise InputError("nodes.image needs containers. Remove it, or use `--runtime docker`.")
+    for lack in (_not_linux, _no_rights, _no_netfilterqueue):
+        _require(lack())
+    if runtime == "docker" or scenario.node_image:
+        _require(no_docker())
+        runtime = "docker"
+    elif runtime is None:
+        suits_docker = nodes <= MOST_NODES_IN_DOCKER_UNASKED and not no_docker()
+        runtime = "docker" if suits_docker else "namespaces"
+    for tool in ["nsenter"] if runtime == "docker" else _PACKAGES:
+        _require(_no_tool(tool))
+    _require(_too_few_descriptors(nodes * _DESCRIPTORS_PER_NODE[runtime] + _SPARE_DESCRIPTORS))
+    _require(_too_little_memory(_BASE_MB + nodes * _MB_PER_NODE[runtime], runtime))
+    _require(_no_kernel_basics())
+    if links == "netem":
+        _require(_no_netem())
+    return Backends(runtime, links or ("delay-line" if _no_netem() else "netem"))
+
+
+def _require(problem: str | None) -> None:
+    if problem:
+        raise StarVeriError(problem)
+
+
+def _not_linux() -> str | None:
+    if sys.platform.startswith("linux"):
+        return None
+    return "a live network needs Linux. Use `docker compose up`; planning works everywhere."
+
+
+def _no_rights() -> str | None:
+    status = dict(line.split(":", 1) for line in Path("/proc/self/status").read_text().splitlines())
+    needed = {"NET_ADMIN": 12, "NET_RAW": 13, "SYS_ADMIN": 21}
+    lacking = [name for name, bit in needed.items() if not int(status["CapEff"], 16) >> bit & 1]
+    if not lacking:
+        return None
+    return (
+        f"a live network needs root (lacking: {', '.join(lacking)}). Run this with sudo;"
+        " in a container, add those capabilities."
+    )
+
+
+def _no_netfilterqueue() -> str | None:
+    if importlib.util.find_spec("netfilterqueue"):
+        return None
+    return (
+        "the Python package NetfilterQueue is missing. Run `sudo apt install gcc python3-dev"
+        " libnetfilter-queue-dev`, then `pip install NetfilterQueue`."
+    )
+
+
+def _no_tool(tool: str) -> str | None:
+    if shutil.which(tool):
+        return None
+    return f"the command `{tool}` is missing. Run `sudo apt install {_PACKAGES[tool]}`."
+
+
+def no_docker() -> str | None:
+    from starveri.emulation.host.runtimes import engine
+
+    try:
+        engine.connect().close()
+    except StarVeriError as error:
+        return str(error)
+    return None
+
+
+def _too_few_descriptors(needed: int) -> str | None:
+    import resource
+
+    _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
+    if most < needed:
+        return (
+            f"this network needs {needed} file descriptors, and the limit is {most}."
+            f" Raise it (`ulimit -Hn {needed}` as root), or use fewer satellites."
+        )
+    resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
+    return None
+
+
+def _too_little_memory(needed_mb: float, runtime: RuntimeName) -> str | None:
+    available_mb = _available_mb(counts_own_limit=runtime == "namespaces")
+    if available_mb >= needed_mb:
+        return None
+    lighter = "use `--runtime namespaces`" if runtime == "docker" else "use fewer satellites"
+    return (
+        f"this network needs about {needed_mb:.0f} MB of memory, and {available_mb:.0f} MB are"
+        f" available. Free some, or {lighter}."
+    )
+
+
+def _available_mb(counts_own_limit: bool) -> float:
+    fields = dict(line.split(":") for line in Path("/proc/meminfo").read_text().splitlines())
+    limits_mb = [int(fields["MemAvailable"].split()[0]) / 1024]
+    for line in Path("/proc/self/cgroup").read_text().splitlines() if counts_own_limit else []:
+        _, controllers, group = line.split(":", 2)
+        name = {"": "memory.max", "memory": "memory.limit_in_bytes"}.get(controllers)
+        for folder in (f"/sys/fs/cgroup/{controllers}{group}", f"/sys/fs/cgroup/{controllers}"):
+            if name and (limit := Path(folder, name)).is_file() and limit.read_text()[0].isdigit():
+                limits_mb.append(int(limit.read_text()) / 2**20)
+    return min(limits_mb)
+
+
+def _no_kernel_basics() -> str | None:
+    from starveri.emulation.host.kernel import trial
+
+    return _refusal(
+        trial.try_basics,
+        "Load its modules (`sudo modprobe -a ipv6 veth nf_tables nft_compat xt_NFQUEUE"
+        " nfnetlink_queue`), or boot your distribution's usual kernel.",
+    )
+
+
+def _no_netem() -> str | None:
+    from starveri.emulation.host.kernel import trial
+    from starveri.emulation.host.links.netem import qdisc_message
+
+    return _refusal(
+        lambda: trial.try_on_link("use netem", qdisc_message(trial.IFINDEX, 1, LinkQuality())),
+        "Load it (`sudo modprobe sch_netem`), or use `--links delay-line`, which is the default"
+        " without it.",
+    )
+
+
+def _refusal(attempt: Callable[[], None], fix: str) -> str | None:
+    from starveri.emulation.host.kernel.netlink import KernelError
+
+    try:
+        attempt()
+    except KernelError as error:
+        return f"the kernel cannot {error.doing} ({os.strerror(error.code)}). {fix}"
+    except OSError as error:
+        return f"the kernel cannot make a network namespace ({error.strerror}). {fix}"
+    return None

@@ -1,0 +1,37 @@
+"""What a host asks of a place to run nodes."""
+
+import socket
+from collections.abc import Iterator, Sequence
+from typing import Protocol
+
+from starveri.emulation.host.interface import NodeKind, NodeSpec
+from starveri.emulation.host.kernel.stack import Stack
+
+_EVERYWHERE = {
+    "net.ipv6.conf.default.disable_ipv6": "0",
+    "net.ipv6.conf.lo.disable_ipv6": "0",
+    "net.ipv6.conf.default.addr_gen_mode": "1",  # no link-local address to announce
+    # A ground node's firewall lets nothing get that far, but what an attack bounces there.
+    "net.ipv6.conf.all.forwarding": "1",
+}
+_ON_THE_GROUND = {
+    "net.ipv6.conf.default.hop_limit": "255",  # a path can be longer than 64 hops
+    "net.ipv4.ping_group_range": "0 65535",  # else each ping reads all others' replies
+}
+SYSCTLS = {NodeKind.SATELLITE: _EVERYWHERE, NodeKind.GROUND: _EVERYWHERE | _ON_THE_GROUND}
+
+
+class Runtime(Protocol):
+    shares_agent: bool  # one agent serves all nodes, rather than one each
+
+    def start(self, specs: Sequence[NodeSpec]) -> Iterator[tuple[NodeSpec, Stack]]:
+        """Start nodes, in place of any earlier ones of those numbers, and give each when ready."""
+
+    def connect_agent(self, node: int, stack: Stack) -> socket.socket:
+        """A connection to the node's agent; if the agent is shared, to a new one."""
+
+    def agent_pid(self, node: int) -> int: ...
+
+    def command_prefix(self, node: int, stack: Stack) -> list[str]: ...
+
+    def close(self) -> None: ...

@@ -1,1 +1,0 @@
-"""Where nodes live: Docker containers, or plain network namespaces."""

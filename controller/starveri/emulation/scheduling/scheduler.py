@@ -1,0 +1,256 @@
+"""Turns each step's plans into sessions, ahead of time, and keeps the links in step."""
+
+import math
+from collections.abc import Hashable
+from dataclasses import dataclass, field, replace
+from itertools import count
+
+from starveri.constellation.constellation import Constellation
+from starveri.constellation.snapshot import Snapshot
+from starveri.emulation.attacks.sabotage import Attack, NotApplicableError, Sabotage
+from starveri.emulation.host.interface import Host, Pair
+from starveri.emulation.scheduling.clock import MAX_FLIGHT_US, Clock
+from starveri.emulation.scheduling.installer import Installer
+from starveri.emulation.scheduling.nodes import Direction, Nodes
+from starveri.emulation.scheduling.outbox import Outbox
+from starveri.emulation.scheduling.prober import Prober
+from starveri.emulation.scheduling.session import (
+    LiveDetour,
+    LiveLeg,
+    Scheme,
+    Session,
+    StepLimits,
+    label_paths,
+    live_legs,
+)
+from starveri.emulation.scheduling.topology import Topology
+from starveri.planning.plan import Plan
+from starveri.planning.planner import Planner, plan_flows
+from starveri.scenario.model import Flow, Outage
+from starveri_agent.messages import SetLimits, SetSendingRule
+from starveri_agent.protocol import epic
+from starveri_agent.protocol.session import Route, SendingRule, Window
+from starveri_agent.protocol.timing import limit_us
+
+# Sources hold plans this far ahead, which is how long they send after losing the controller.
+LOOKAHEAD_S = 2.0
+_REPORTS_US = 500_000  # time for the last packets' reports to come in
+_SYNC_PATIENCE_S = 1.0
+
+
+@dataclass
+class LiveStep:
+    index: int
+    snapshot: Snapshot
+    plans: dict[Direction, Plan]  # of every flow, both ways
+    ground_delays_ms: dict[Pair, float]  # of every ground link in view
+    sessions: dict[Direction, Session] = field(default_factory=dict)
+    unattacked: dict[Direction, str] = field(default_factory=dict)  # why the attack cannot apply
+
+
+@dataclass
+class Scheduler:
+    """Not thread-safe: `Network` calls it under its lock."""
+
+    constellation: Constellation
+    planner: Planner | None
+    scheme: Scheme
+    clock: Clock
+    host: Host
+    nodes: Nodes
+    topology: Topology
+    outbox: Outbox
+
+    def __post_init__(self) -> None:
+        self._rules = rules = self.clock.scenario.verification
+        self.installer = Installer(self.host, self.nodes, self.topology, self.outbox, rules.encrypt)
+        self.prober = Prober(self.outbox, rules.probe_period_s)
+        self.flows: list[Flow] = []
+        self.attack: Attack | None = None
+        self.sessions: dict[int, Session] = {}  # by number; other threads look into it
+        self.index = 0
+        self._failed, self._recovered = Outage(), Outage()  # by command, on top of the schedule
+        self._steps: dict[int, LiveStep] = {}
+        self._by_key: dict[Hashable, Session] = {}
+        self._numbers = count(1)
+        self._generation = 0
+
+    @property
+    def current(self) -> LiveStep:
+        return self._steps[self.index]
+
+    def enter(self, index: int) -> None:
+        """Begin a step: the links take its delays, and the steps ahead are made ready."""
+        self.index = index
+        if index not in self._steps:
+            self._prepare([index], at_once=True)
+        self.topology.set_outage(self.outage_at(self.current.snapshot.time_s))
+        self.topology.follow(self.current.snapshot, self.current.ground_delays_ms)
+        self._retire()
+        self._prepare([ahead for ahead in self._window() if ahead not in self._steps])
+        if self._rules.threshold == "paper":
+            self._apply_probes()
+        self._probe()
+
+    def replan(self) -> None:
+        """Apply a change of flows, attack, jitter or failures now, to this step and those ahead."""
+        self.topology.set_outage(self.outage_at(self._time_s(self.index)))
+        self._prepare(list(self._window()), at_once=True)
+        self._probe()
+
+    def add_flow(self, flow: Flow) -> None:
+        if not {flow, Flow(flow.dst, flow.src)} & set(self.flows):
+            self.flows.append(flow)
+
+    def set_failed(self, outage: Outage, is_failed: bool) -> None:
+        if is_failed:
+            self._failed, self._recovered = self._failed | outage, self._recovered - outage
+        else:
+            self._failed, self._recovered = self._failed - outage, self._recovered | outage
+
+    def renew_sessions(self) -> None:
+        """Make the next plans get new sessions. The old ones see their last packets through."""
+        self._generation += 1
+
+    def drop_sessions(self, nodes: set[int]) -> None:
+        """Take out what crosses those nodes, which are about to be replaced."""
+        for session in [s for s in self.sessions.values() if s.nodes & nodes]:
+            self._remove(session)
+        self.outbox.flush()
+        self.host.sniff_only(self._risk_satellites() - nodes)
+
+    def outage_at(self, time_s: float) -> Outage:
+        return (self.clock.scenario.outage_at(time_s) - self._recovered) | self._failed
+
+    def _risk_satellites(self) -> set[int]:
+        return {s for step in self._steps.values() for s in step.snapshot.risk_satellites}
+
+    def _window(self) -> range:
+        ahead = math.ceil(LOOKAHEAD_S / self.clock.scenario.step_s)
+        return range(self.index, self.index + ahead + 1)
+
+    def _time_s(self, index: int) -> float:
+        return self.clock.scenario_time_s(self.clock.start_us(index))
+
+    def _span_us(self, step: LiveStep) -> tuple[int, int]:
+        return self.clock.start_us(step.index), self.clock.start_us(step.index + 1)
+
+    def _prepare(self, indices: list[int], at_once: bool = False) -> None:
+        steps = [self._plan(index) for index in indices]
+        for step in steps:
+            for direction, plan in step.plans.items():
+                if plan.ok:
+                    legs = live_legs(plan, self.nodes, self.topology.links)
+                    step.sessions[direction] = self._session_for(step, direction, legs)
+                    self._issue_limits(step, direction, legs)
+            self._steps[step.index] = step
+        self.host.sniff_only(self._risk_satellites())
+        if at_once:  # no source may use a session before its other members know it
+            members = {n for step in steps for s in step.sessions.values() for n in s.members}
+            self.outbox.sync(members, _SYNC_PATIENCE_S)
+        for step in steps:
+            span_us = self._span_us(step)
+            for (src, dst), plan in step.plans.items():
+                use = step.sessions[src, dst].route.session if plan.ok else plan.status
+                self.outbox.put(SetSendingRule(src, dst, SendingRule(*span_us, use)))
+        self.outbox.flush()
+        if at_once:
+            self.outbox.sync({src for s in steps for src, _ in s.plans}, _SYNC_PATIENCE_S)
+
+    def _plan(self, index: int) -> LiveStep:
+        time_s = self._time_s(index)
+        snapshot = self.constellation.snapshot(
+            time_s, list(self.nodes.of_place), self.outage_at(time_s)
+        )
+        plans, scenario = {}, replace(self.clock.scenario, links=self.topology.links)
+        for plan in plan_flows(snapshot, self.flows, scenario, self.planner):
+            if self.clock.is_about_to_loop(index):
+                plan = Plan(plan.flow, "scenario-restart", "the scenario is about to start again")
+            elif self.scheme == "epic" and len(plan.path) > epic.MAX_SATELLITES:
+                plan = Plan(plan.flow, "path-too-long", "EPIC's fields would not fit one option")
+            src, dst = self.nodes.direction(plan.flow)
+            plans[src, dst], plans[dst, src] = plan, plan.reversed()
+        return LiveStep(index, snapshot, plans, self._ground_delays_ms(snapshot))
+
+    def _session_for(
+        self, step: LiveStep, direction: Direction, legs: tuple[LiveLeg, ...]
+    ) -> Session:
+        plan = step.plans[direction]
+        sabotage: Sabotage | None = None
+        if self.attack:
+            try:
+                sabotage = self.attack(step.snapshot, plan)
+            except NotApplicableError as why:
+                step.unattacked[direction] = str(why)
+        damage = sabotage and (
+            sabotage.reroute,
+            tuple((t.leg, t.copy_along) for t in sabotage.taps),
+        )
+        key = direction, tuple([s.path for s in plan.segments]), damage, self._generation
+        if key not in self._by_key:
+            paths = label_paths(legs, self.scheme)
+            leg_ends = tuple(paths[leg][-1] for leg in range(max(paths)))
+            guards_downlink = self._rules.ground_links == "untimed" and self.scheme == "starveri"
+            route = Route(next(self._numbers), *direction, plan.path, leg_ends, guards_downlink)
+            reroute = sabotage.reroute if sabotage else None
+            detour = LiveDetour.of(reroute, route, self.nodes) if reroute else None
+            self._by_key[key] = Session(route, self.scheme, paths, sabotage, detour, key)
+            self.installer.install(self._by_key[key], step.ground_delays_ms)
+            self.prober.make_due(legs)
+        return self._by_key[key]
+
+    def _issue_limits(
+        self, step: LiveStep, direction: Direction, legs: tuple[LiveLeg, ...]
+    ) -> None:
+        session, at_risk = step.sessions[direction], frozenset(step.snapshot.risk_satellites)
+        route = session.route
+        limits_us = tuple([limit_us(self._base_ms(leg), leg.threshold_ms) for leg in legs])
+        limits = StepLimits(step.plans[direction], legs, limits_us, at_risk)
+        kept = {index: old for index, old in session.limits.items() if index in self._steps}
+        session.limits = kept | {step.index: limits}
+        self.sessions[route.session] = session  # not before it has limits
+        if self.scheme == "starveri":
+            window = Window(*self._span_us(step), limits_us)
+            for member in {route.src, *route.checkpoints[:-1], route.dst}:
+                self.outbox.put(SetLimits(member, route.session, window))
+
+    def _base_ms(self, leg: LiveLeg) -> float:
+        """Only the paper's threshold builds on probes; before the first, on the model too."""
+        if self._rules.threshold == "paper":
+            return self.prober.delay_ms(leg) or leg.delay_ms
+        return leg.delay_ms
+
+    def _apply_probes(self) -> None:
+        step = self._steps[self.index + 1]
+        for direction, session in step.sessions.items():
+            self._issue_limits(step, direction, session.limits[step.index].legs)
+
+    def _probe(self) -> None:
+        legs = [
+            leg
+            for index in self._window()
+            for session in self._steps[index].sessions.values()
+            for leg in session.limits[index].legs
+        ]
+        self.prober.probe(legs, self.clock.now_us())
+        self.outbox.flush()
+
+    def _ground_delays_ms(self, snapshot: Snapshot) -> dict[Pair, float]:
+        return {
+            (satellite, self.nodes.of_place[place]): delay_ms
+            for place in snapshot.access.rows
+            for satellite, delay_ms in zip(
+                *(column.tolist() for column in snapshot.access.in_view(place)), strict=True
+            )
+        }
+
+    def _retire(self) -> None:
+        oldest = self.clock.step_at(self.clock.start_us(self.index) - MAX_FLIGHT_US - _REPORTS_US)
+        for index in [index for index in self._steps if index < oldest]:
+            del self._steps[index]
+        for session in [s for s in self.sessions.values() if max(s.limits) < oldest]:
+            self._remove(session)
+
+    def _remove(self, session: Session) -> None:
+        del self._by_key[session.key], self.sessions[session.route.session]
+        self.installer.remove(session)

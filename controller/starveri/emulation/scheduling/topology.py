@@ -1,0 +1,107 @@
+"""Which links exist, and each one's delay and quality in this step."""
+
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Mapping
+
+import numpy as np
+
+from starveri.constellation.snapshot import Snapshot
+from starveri.emulation.host.interface import Host, Link, Pair, pair
+from starveri.emulation.scheduling.nodes import Nodes
+from starveri.scenario.model import LinkQuality, Links, Outage
+
+# A link that no route uses may be this much slower than the model, which spares most changes. It is
+# never quicker, or a detour that took it up in mid-step could beat a sound limit.
+_IDLE_TOLERANCE_US = 10
+_DEAD = LinkQuality(loss_percent=100)
+
+
+class Topology:
+    def __init__(self, host: Host, nodes: Nodes, first: Snapshot, links: Links) -> None:
+        self.links = links  # the scenario's, as commands have changed them
+        self._host, self._nodes = host, nodes
+        self._users: Counter[Pair] = Counter()
+        self._outage = Outage()
+        self._grid: list[Pair] = [(a, b) for a, b in first.layout.link_ends.tolist()]
+        self._grid_index = {ends: index for index, ends in enumerate(self._grid)}
+        self._grid_delay_us = np.rint(first.link_delay_ms * 1000).astype(np.int64)
+        self._grid_in_sight = first.link_possible.copy()
+        self._ground_delay_us: dict[Pair, int] = {}
+        self._neighbours: defaultdict[int, set[int]] = defaultdict(set)
+        for ends in self._grid:
+            self._join(ends)
+        self._send(self._grid)
+
+    def neighbours(self, node: int) -> list[int]:
+        return sorted(self._neighbours[node])
+
+    def is_linked(self, a: int, b: int) -> bool:
+        return b in self._neighbours[a]
+
+    def is_in_grid(self, ends: Pair) -> bool:
+        return ends in self._grid_index
+
+    def acquire(self, ends: Pair, ground_delays_ms: Mapping[Pair, float]) -> None:
+        """Note that routes use a link. A ground link exists only while some do."""
+        if not self.is_linked(*ends):
+            self._ground_delay_us[ends] = round(ground_delays_ms.get(ends, 0.0) * 1000)
+            self._join(ends)
+            self._send([ends])
+        self._users[ends] += 1
+
+    def release(self, ends: Pair) -> None:
+        self._users[ends] -= 1
+        if self._users[ends]:
+            return
+        del self._users[ends]
+        if self._ground_delay_us.pop(ends, None) is not None:
+            for node, other in (ends, ends[::-1]):
+                self._neighbours[node].remove(other)
+            self._host.remove_link(ends)
+
+    def follow(self, snapshot: Snapshot, ground_delays_ms: Mapping[Pair, float]) -> None:
+        """Bring the links' delays to this step."""
+        delay_us = np.rint(snapshot.link_delay_ms * 1000).astype(np.int64)
+        tolerance_us = np.full(len(delay_us), _IDLE_TOLERANCE_US)
+        tolerance_us[[self._grid_index[e] for e in self._users if e in self._grid_index]] = 0
+        has_grown = delay_us > self._grid_delay_us
+        changed = has_grown | (delay_us + tolerance_us < self._grid_delay_us)
+        changed |= snapshot.link_possible != self._grid_in_sight
+        self._grid_delay_us[changed] = (delay_us + has_grown * tolerance_us)[changed]
+        self._grid_in_sight = snapshot.link_possible
+        in_view = self._ground_delay_us.keys() & ground_delays_ms.keys()
+        self._ground_delay_us |= {ends: round(ground_delays_ms[ends] * 1000) for ends in in_view}
+        self._send([*(self._grid[index] for index in np.flatnonzero(changed).tolist()), *in_view])
+
+    def set_outage(self, outage: Outage) -> None:
+        changes = (outage - self._outage) | (self._outage - outage)
+        self._outage = outage
+        of_satellites = {pair(a, b) for a in changes.satellites for b in self._neighbours[a]}
+        self._send(changes.links | of_satellites)
+
+    def quality(self, ends: Pair) -> LinkQuality:
+        if place := self._nodes.places.get(ends[1]):
+            return self.links.to_ground(place, ends[0])
+        return self.links.between(*ends)
+
+    def set_quality(self, ends: Pair, quality: LinkQuality) -> None:
+        satellite, other = ends
+        self.links = self.links.changed(self._nodes.places.get(other, other), satellite, quality)
+        self._send([ends])
+
+    def _join(self, ends: Pair) -> None:
+        for node, other in (ends, ends[::-1]):
+            self._neighbours[node].add(other)
+
+    def _send(self, changed: Iterable[Pair]) -> None:
+        self._host.set_links([self._link(ends) for ends in changed if self.is_linked(*ends)])
+
+    def _link(self, ends: Pair) -> Link:
+        index = self._grid_index.get(ends)
+        delay_us = self._ground_delay_us[ends] if index is None else self._grid_delay_us.item(index)
+        is_dead = (
+            ends in self._outage.links
+            or not self._outage.satellites.isdisjoint(ends)
+            or (index is not None and not self._grid_in_sight[index])
+        )
+        return Link(ends, delay_us, _DEAD if is_dead else self.quality(ends), index is None)

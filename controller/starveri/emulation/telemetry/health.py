@@ -1,0 +1,92 @@
+"""Whether a run can be trusted: how well the host kept up with the model."""
+
+import statistics
+from collections import deque
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from starveri.emulation.telemetry.results import PingResult
+
+_KEPT = 10_000
+_LATE_SHARE_OF_STEP = 0.25
+_TOLERATED_MEDIAN_ERROR_MS = 2.0
+_LEAST_REPLIES_TO_JUDGE = 5
+_TOLERATED_LATE_SHARE = 0.02
+
+
+def spread(values: Sequence[float]) -> dict[str, float] | None:
+    if not values:
+        return None
+    ordered = sorted(values)
+    p99 = ordered[min(len(ordered) * 99 // 100, len(ordered) - 1)]
+    return {"median": statistics.median(ordered), "p99": p99, "max": ordered[-1]}
+
+
+class Health:
+    """Spreads are over the last 10,000 steps or replies; counts are over the whole run."""
+
+    def __init__(self, step_s: float, say: Callable[[str], None]) -> None:
+        self.steps = self.late_steps = self.skipped_steps = self.restarts = 0
+        self._late_ms = _LATE_SHARE_OF_STEP * step_s * 1000
+        self._say = say
+        self._lateness_ms: deque[float] = deque(maxlen=_KEPT)
+        self._work_ms: deque[float] = deque(maxlen=_KEPT)
+        self._errors_ms: deque[float] = deque(maxlen=_KEPT)
+
+    def note_step(self, lateness_ms: float, work_ms: float, skipped: int) -> None:
+        self.steps += 1
+        self.skipped_steps += skipped
+        self._lateness_ms.append(lateness_ms)
+        self._work_ms.append(work_ms)
+        if lateness_ms > self._late_ms:
+            self.late_steps += 1
+            if self.late_steps == 1:
+                self._say(f"warning: the host fell behind: a step began {lateness_ms:.0f} ms late")
+
+    def note_reply(self, result: PingResult) -> None:
+        is_predictable = not result.entered_risk and not result.expected_wait_ms
+        if result.rtt_ms and result.expected_rtt_ms and is_predictable:
+            self._errors_ms.append(abs(result.rtt_ms - result.expected_rtt_ms))
+
+    def report(self, drops: dict[str, int], links: dict[str, float]) -> dict[str, Any]:
+        errors_ms = spread(list(self._errors_ms))
+        warnings = []
+        if self.late_steps:
+            warnings.append(
+                f"the host fell behind: {self.late_steps} of {self.steps} steps began more than"
+                f" {self._late_ms:g} ms late, and {self.skipped_steps} were skipped"
+            )
+        if drops["queue_drops"]:
+            warnings.append(
+                f"the host fell behind: {drops['queue_drops']} packets found a queue full"
+            )
+        if links.get("late_crossings", 0) > _TOLERATED_LATE_SHARE * links.get("crossings", 0):
+            warnings.append(
+                f"the host fell behind: {links['late_crossings']} of {links['crossings']} packets"
+                " left a link more than 5 ms late"
+            )
+        if drops["unreported"]:
+            warnings.append(f"the host fell behind: {drops['unreported']} verdicts went unreported")
+        if self.restarts:
+            warnings.append(
+                f"agents were restarted {self.restarts} times;"
+                f" {drops['no_agent_drops']} packets were dropped for lack of one"
+            )
+        is_judged = errors_ms and len(self._errors_ms) >= _LEAST_REPLIES_TO_JUDGE
+        if is_judged and errors_ms and errors_ms["median"] > _TOLERATED_MEDIAN_ERROR_MS:
+            warnings.append(
+                f"round trips are {errors_ms['median']:.1f} ms off the model at the median:"
+                " the host is busy, or links are congested"
+            )
+        return {
+            "steps": self.steps,
+            "late_steps": self.late_steps,
+            "skipped_steps": self.skipped_steps,
+            "step_lateness_ms": spread(list(self._lateness_ms)),
+            "step_work_ms": spread(list(self._work_ms)),
+            "delay_error_ms": errors_ms,
+            **drops,
+            "restarts": self.restarts,
+            "links": links,
+            "warnings": warnings,
+        }

@@ -1,0 +1,120 @@
+"""What the controller and an agent say to each other. No secret is among it.
+
+Every message names the node that it concerns, as one agent may serve many.
+"""
+
+from typing import NamedTuple
+
+from msgspec import Struct
+
+from starveri_agent.protocol.icmp import Echo
+from starveri_agent.protocol.session import Route, SendingRule, Window
+
+
+class Message(Struct, tag=True, array_like=True, gc=False):
+    node: int
+
+
+class Serve(Message):
+    """Take the node's packets, under a new identity. `Serving` or `CannotServe` answers."""
+
+    namespace_path: str | None  # None for the agent's own network namespace
+
+
+class Sync(Message):
+    """`Synced` answers at once. Commands are obeyed in order, so it confirms all earlier ones."""
+
+    token: int
+
+
+class SetClock(Message):
+    offset_us: int  # from the host's monotonic clock
+    absorbs_processing: bool
+
+
+class LearnKey(Message):
+    peer: int
+    public_key: bytes
+
+
+class Join(Message):
+    route: Route
+    is_epic: bool
+    # The link from the source, at the first satellite; from the last satellite, at the destination.
+    ground_ifindex: int
+    max_age_us: int
+    encrypts: bool = False
+
+
+class Leave(Message):
+    session: int
+
+
+class SetLimits(Message):
+    session: int
+    window: Window
+
+
+class SetSendingRule(Message):
+    dst: int
+    rule: SendingRule
+
+
+class SendProbe(Message):
+    path: tuple[int, ...]
+
+
+class Serving(Message):
+    public_key: bytes
+
+
+class CannotServe(Message):
+    cause: str
+
+
+class Work(NamedTuple):
+    """What a node's agent has done with packets other than probes."""
+
+    packets: int
+    busy_ns: int
+    unsent: int
+
+
+class Synced(Message):
+    token: int
+    work: dict[int, Work]  # by node
+    unreported: int
+
+
+class PacketReport(Message):
+    """A packet was sent, accepted or rejected."""
+
+    time_us: int
+    outcome: str
+    session: int
+    mark: int  # see `node.packet_mark`
+    echo: Echo | None
+    fingerprint: int | None  # of a sealed packet
+    leg: int | None  # at fault
+    legs_us: list[int]
+    done_us: int = 0  # when the agent had passed it on
+
+
+class RefusalReport(Message):
+    """A source had no session for a packet."""
+
+    time_us: int
+    dst: int
+    reason: str
+    echo: Echo | None
+
+
+class ProbeReport(Message):
+    path: tuple[int, ...]
+    delay_us: int
+
+
+NodeCommand = SetClock | LearnKey | Join | Leave | SetLimits | SetSendingRule | SendProbe
+Command = Serve | Sync | NodeCommand
+Report = PacketReport | RefusalReport | ProbeReport
+Answer = Serving | CannotServe | Synced | Report

@@ -1,0 +1,107 @@
+"""Runs inside the guest: works a network, and prints what it saw as JSON. It judges nothing."""
+
+import io
+import json
+import re
+import sys
+import time
+from contextlib import redirect_stdout
+from dataclasses import asdict, replace
+from pathlib import Path
+
+from starveri.cli.main import app
+from starveri.emulation.testbed import Testbed
+from starveri.scenario.loading import load_scenario
+from starveri.scenario.model import DelayTrace
+
+SCENARIO = Path(__file__).with_name("wide-margins.toml")
+ENDS = "Lisbon", "Sydney"
+IDLE_LINK = 10, 11
+JITTER_MS = 50
+
+
+def queues(net, node):
+    """By neighbour, as iproute2 reads them."""
+    listed = json.loads(net.run(node, ["tc", "-json", "-stats", "qdisc", "show"]).stdout)
+    return {queue["dev"][3:]: queue for queue in listed if queue["dev"].startswith("to-")}
+
+
+def one_step(net):
+    with net.network.lock:  # so that no step begins between the readings
+        plan = net.plan(*ENDS)
+        nodes = (net.node(ENDS[0]), *plan.path, net.node(ENDS[1]))
+        time_s = net.network.current_step.snapshot.time_s
+        return {"time_s": time_s, "nodes": nodes, "queues": {n: queues(net, n) for n in nodes}}
+
+
+def pings(net, count=5, interval_s=0.2):
+    return [asdict(result) for result in net.ping(*ENDS, count=count, interval_s=interval_s)]
+
+
+def idle_link(net, count=3, interval_s=0.4):
+    """Both ends' queues, and the round trips of plain 1,250-byte frames across it."""
+    a, b = IDLE_LINK
+    command = ["ping", "-n", "-c", str(count), "-i", str(interval_s), "-W", "1", "-s", "1188"]
+    command.append(f"@{b}")
+    rtts_ms = [float(ms) for ms in re.findall(r"time=([\d.]+)", net.run(a, command).stdout)]
+    return {"queues": [queues(net, a)[str(b)], queues(net, b)[str(a)]], "rtts_ms": rtts_ms}
+
+
+def work(net):
+    yield "links", net.status()["links"]
+    yield "honest", pings(net)
+    yield "first step", one_step(net)
+    yield "from the scenario", idle_link(net)
+    for name, quality in {
+        "slow": {"bandwidth_mbps": 0.1, "loss_percent": 0},
+        "very fast": {"bandwidth_mbps": 100_000},
+        "lossy": {"loss_percent": 100},
+        "back to zero": {"bandwidth_mbps": 0, "loss_percent": 0},
+    }.items():
+        net.set_link(*IDLE_LINK, **quality)
+        yield name, idle_link(net)
+    net.set_link(*IDLE_LINK, jitter_ms=JITTER_MS)
+    yield "jitter", idle_link(net, count=60, interval_s=0.25)
+    net.set_link(*IDLE_LINK, jitter_ms=0)
+    yield "no jitter", idle_link(net)
+    net.fail(*IDLE_LINK)
+    yield "failed", idle_link(net)
+    net.recover(*IDLE_LINK)
+    yield "recovered", idle_link(net)
+    for attack in ("hijack", "tamper-payload"):
+        net.attack(attack)
+        yield attack, pings(net)
+    net.stop_attack()
+    yield "honest again", pings(net, count=8, interval_s=0.4)
+    yield "later step", one_step(net)
+    yield "health", net.health()
+
+
+def traced():
+    """Pings over ground links that add 300 ms in every other second."""
+    scenario = load_scenario(SCENARIO)
+    links = replace(scenario.links, ground_trace=DelayTrace("square", 1000, (0.0, 300.0)))
+    rules = replace(scenario.verification, ground_links="untimed")
+    with Testbed(replace(scenario, links=links, verification=rules), runtime="namespaces") as net:
+        uplink_ms = net.status()["flows"][0]["uplink"]["delay_ms"]
+        return {"uplink_ms": uplink_ms, "pings": pings(net, count=24, interval_s=0.25)}
+
+
+def command_line():
+    arguments = ["run", str(SCENARIO), "--links", "netem", "-c", "4", "-i", "0.2", "--json"]
+    with redirect_stdout(io.StringIO()) as output:  # not a new process: imports are slow here
+        app([*arguments, "--runtime", "namespaces", "--name", "guest-run"], standalone_mode=False)
+    return json.loads(output.getvalue())
+
+
+def main():
+    seen = {}
+    with Testbed(SCENARIO, runtime="namespaces", name="guest") as net:
+        for name, value in work(net):
+            print(f"{time.monotonic():.1f} s: {name}", file=sys.stderr)
+            seen[name] = value
+    print(json.dumps(seen | {"run": command_line(), "trace": traced()}))
+
+
+if __name__ == "__main__":
+    main()

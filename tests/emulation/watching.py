@@ -1,0 +1,101 @@
+"""Looks at a live network from outside, with none of the controller's own bookkeeping."""
+
+import socket
+import subprocess
+import time
+from contextlib import contextmanager
+from pathlib import Path
+
+from scapy.layers.inet6 import IPv6
+from scapy.layers.l2 import Ether
+
+TOY = Path(__file__).with_name("toy.toml")
+_ALL_PROTOCOLS = socket.htons(3)
+_SO_RCVBUFFORCE = 33
+
+
+@contextmanager
+def captures(net, nodes):
+    """When the block ends, the dict holds the packets that each node received from its links."""
+    sockets, found = {}, {}
+    for node in nodes:
+        with net.network.host.stacks[node].entered():
+            sockets[node] = socket.socket(socket.AF_PACKET, socket.SOCK_RAW, _ALL_PROTOCOLS)
+        sockets[node].setsockopt(socket.SOL_SOCKET, _SO_RCVBUFFORCE, 8 << 20)
+        sockets[node].setblocking(False)
+    try:
+        yield found
+        for node, listening in sockets.items():
+            with net.network.host.stacks[node].entered():  # where the interfaces have names
+                found[node] = list(_received(listening))
+    finally:
+        for listening in sockets.values():
+            listening.close()
+
+
+def _received(listening):
+    while True:
+        try:
+            frame, (interface, _, kind, *_) = listening.recvfrom(4096)
+        except BlockingIOError:
+            return
+        if kind != socket.PACKET_OUTGOING and interface.startswith("to-"):
+            yield Ether(frame)[IPv6]
+
+
+def snmp(net, name, counter):
+    """One of the kernel's IPv6 counters on a node."""
+    rows = net.network.host.stacks[net.node(name)].read_proc("snmp6").splitlines()
+    return next(int(row.split()[1]) for row in rows if row.split()[0] == counter)
+
+
+def open_socket(net, name, kind, protocol=0):
+    """A program's socket on a node."""
+    with net.network.host.stacks[net.node(name)].entered():
+        opened = socket.socket(socket.AF_INET6, kind, protocol)
+    opened.settimeout(30)
+    return opened
+
+
+def eventually(condition, patience_s=60):
+    deadline_s = time.monotonic() + patience_s
+    while not (value := condition()):
+        assert time.monotonic() < deadline_s, "it did not happen in time"
+        time.sleep(0.05)
+    return value
+
+
+def replied(results):
+    return [result for result in results if result.rtt_ms is not None]
+
+
+def assert_nearly_all_replied(results):
+    """A stall of the whole machine can make any one honest packet late."""
+    assert len(replied(results)) >= len(results) - max(1, len(results) // 10), results
+
+
+def containers(label):
+    listing = ["docker", "ps", "--all", "--quiet", "--filter", f"label={label}"]
+    return subprocess.run(listing, capture_output=True, text=True, check=True).stdout.split()
+
+
+def processes_with(marker):
+    """The living processes that inherited an environment with that text in it."""
+    found = []
+    for environment in Path("/proc").glob("[0-9]*/environ"):
+        try:
+            if marker.encode() in environment.read_bytes():
+                found.append(int(environment.parent.name))
+        except OSError:
+            pass
+    return found
+
+
+def host_network():
+    commands = (
+        ["ip", "-brief", "link"],
+        ["ip", "netns"],
+        ["ip", "-6", "rule"],
+        ["ip", "-6", "route"],
+    )
+    return [subprocess.run(c, capture_output=True, text=True, check=True).stdout for c in commands]
