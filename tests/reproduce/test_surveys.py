@@ -1,11 +1,16 @@
 """Surveys of the full Starlink shell, against networkx and the simulator."""
 
+import shutil
+import subprocess
+import sys
 from dataclasses import replace
+from pathlib import Path
 
 import networkx
 import numpy as np
 import pytest
 
+import starveri
 from starveri.adversary.search import Adversary
 from starveri.constellation.constellation import Constellation
 from starveri.evaluation.baselines.alibi_survey import alibi_routes
@@ -13,7 +18,6 @@ from starveri.evaluation.experiments.accuracy import error_rates
 from starveri.evaluation.store import Store
 from starveri.evaluation.study import DRSA, METHODS, OPTIMAL, SHORTEST, make_study
 from starveri.evaluation.survey import run_survey
-from starveri.evaluation.survey_pool import run_parts
 from starveri.planning.planner import plan_flows
 
 
@@ -27,7 +31,7 @@ def study():
 
 def surveyed(survey, folder):
     store = Store(folder)
-    run_parts(list(survey.parts()), store, 1, lambda: None)
+    store.make_parts(list(survey.parts()), 1, lambda count: None)
     return store.readings(survey)
 
 
@@ -92,3 +96,23 @@ def test_kept_work_is_never_taken_for_another_cases_or_settings(tmp_path):
     store, studies = Store(tmp_path), [make_study(stride=stride) for stride in (5, 6)]
     parts = [part for s in studies for case in s.cases for part in s.plans(case, 1).parts()]
     assert len({store.part_path(part) for part in parts}) == len(parts)
+
+
+def test_kept_work_is_made_again_only_when_the_code_that_made_it_changes(tmp_path):
+    copy = shutil.copytree(Path(starveri.__file__).parent, tmp_path / "starveri")
+    program = (
+        "from pathlib import Path; from types import SimpleNamespace;"
+        "from starveri.evaluation.store import Store;"
+        "print(Store(Path('kept')).part_path(SimpleNamespace(identity='a part')))"
+    )
+
+    def name_after_editing(module):
+        with (copy / module).open("a") as file:
+            file.write("# edited\n")
+        return subprocess.check_output([sys.executable, "-c", program], cwd=tmp_path)
+
+    before = name_after_editing("evaluation/paper.py")
+    assert name_after_editing("evaluation/findings.py") == before
+    makers = ["scenario/model.py", "constellation/earth.py", "planning/drsa/planner.py"]
+    makers += ["adversary/search.py", "simulation/step.py", "evaluation/survey.py"]
+    assert len({before, *map(name_after_editing, makers)}) == 1 + len(makers)

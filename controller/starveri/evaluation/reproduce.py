@@ -19,7 +19,6 @@ from starveri.evaluation.live.trial import Trial
 from starveri.evaluation.store import Store
 from starveri.evaluation.study import Study, walker_shell
 from starveri.evaluation.survey import Survey
-from starveri.evaluation.survey_pool import run_parts
 from starveri.simulation.pool import usable_cores
 
 Progress = Callable[[str, int, int], None]  # a stage, and how many of how many units are done
@@ -76,16 +75,10 @@ def _simulate(surveys: Sequence[Survey], store: Store, jobs: int, progress: Prog
     """Returns what the work came to."""
     parts = [part for survey in surveys for part in survey.parts()]
     missing = [part for part in parts if not store.has_part(part)]
-    kept = done = len(parts) - len(missing)
-
-    def count() -> None:
-        nonlocal done
-        done += 1
-        progress("Simulating", done, len(parts))
-
+    kept = len(parts) - len(missing)
     if parts:
-        progress("Simulating", done, len(parts))
-    run_parts(missing, store, jobs, count)
+        progress("Simulating", kept, len(parts))
+    store.make_parts(missing, jobs, lambda made: progress("Simulating", kept + made, len(parts)))
     cpu_s = sum(store.readings(survey).network("cpu_s").sum() for survey in surveys)
     return f"{cpu_s:,.0f} s of processor time in {len(parts):,} parts, {kept:,} from earlier runs"
 

@@ -10,18 +10,24 @@ import hashlib
 import io
 import json
 import os
+import time
 import zipfile
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import closing
 from functools import cache
-from importlib.resources import files
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from starveri.evaluation.survey import Routing, Survey
+from starveri.evaluation.survey import Survey, run_survey
 from starveri.planning.graph import Floats
+from starveri.simulation.pool import run_tasks
+from starveri.simulation.step import Routing
 
-_SIMULATING = ("starveri.constellation", "starveri.planning")
+_STAGES = ("scenario", "constellation", "planning", "adversary", "simulation", "evaluation.survey")
+_SIMULATING = tuple(f"starveri.{stage}" for stage in _STAGES)
 _EMULATING = (*_SIMULATING, "starveri.emulation", "starveri.evaluation.live", "starveri_agent")
 
 
@@ -54,10 +60,12 @@ class Store:
         except Exception:  # each of zipfile's decoders fails in its own way
             return False
 
-    def put_part(self, part: Survey, arrays: dict[str, Floats], cpu_s: float) -> None:
-        content = io.BytesIO()
-        np.savez_compressed(content, allow_pickle=False, cpu_s=np.array([cpu_s]), **arrays)
-        write_whole(self.part_path(part), content.getvalue())
+    def make_parts(self, parts: Sequence[Survey], jobs: int, done: Callable[[int], None]) -> None:
+        """Keeps each as soon as it ends, and tells `done` how many have."""
+        with closing(run_tasks(_packed, parts, jobs, in_order=False)) as results:
+            for count, (part, content) in enumerate(results, 1):
+                write_whole(self.part_path(part), content)
+                done(count)
 
     def readings(self, survey: Survey) -> Readings:
         return Readings([self.part_path(part) for part in survey.parts()])
@@ -73,8 +81,8 @@ class Store:
     def put_record(self, identity: str, record: dict[str, Any]) -> None:
         write_whole(self._path(identity, _EMULATING, ".json"), json.dumps(record).encode())
 
-    def _path(self, identity: str, packages: tuple[str, ...], suffix: str) -> Path:
-        digest = hashlib.sha256(identity.encode() + b"".join(map(_source_digest, packages)))
+    def _path(self, identity: str, code: tuple[str, ...], suffix: str) -> Path:
+        digest = hashlib.sha256(identity.encode() + b"".join(map(_source_digest, code)))
         return self.folder / f"{digest.hexdigest()[:24]}{suffix}"
 
 
@@ -88,6 +96,15 @@ def write_whole(path: Path, content: bytes) -> None:
         unfinished.unlink(missing_ok=True)
 
 
+def _packed(parts: Iterable[Survey]) -> Iterator[bytes]:
+    """Runs each part. Its file also says how much processor time that took."""
+    for part in parts:
+        started_s, content = time.process_time(), io.BytesIO()
+        arrays = run_survey(part) | {"cpu_s": np.array([time.process_time() - started_s])}
+        np.savez_compressed(content, allow_pickle=False, **arrays)
+        yield content.getvalue()
+
+
 def _read(path: Path, field: str) -> Floats:
     with np.load(path) as arrays:
         array: Floats = arrays[field]
@@ -95,6 +112,8 @@ def _read(path: Path, field: str) -> Floats:
 
 
 @cache
-def _source_digest(package: str) -> bytes:
-    sources = sorted(Path(str(files(package))).rglob("*.py"))
+def _source_digest(name: str) -> bytes:
+    """Of a module, or of a package with all that is below it."""
+    origin = Path(str(import_module(name).__file__))
+    sources = sorted(origin.parent.rglob("*.py")) if origin.stem == "__init__" else [origin]
     return hashlib.sha256(b"".join(source.read_bytes() for source in sources)).digest()

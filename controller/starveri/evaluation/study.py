@@ -10,10 +10,11 @@ from typing import Literal
 
 from starveri.errors import InputError
 from starveri.evaluation.geography import CITY_RULE, spread_cities
-from starveri.evaluation.survey import Routing, Survey
+from starveri.evaluation.survey import Survey
 from starveri.scenario.areas.risk_areas import country_area
 from starveri.scenario.loading import load_scenario, shipped_topologies
 from starveri.scenario.model import Flow, Place, Scenario, Verification, WalkerShell
+from starveri.simulation.step import Routing
 
 Size = Literal["full", "quick", "smoke"]
 

@@ -1,4 +1,4 @@
-"""The one simulated measurement: route some flows at some steps, and note what came of it.
+"""Notes what the simulator's steps give as arrays: some flows, at some steps, by some routings.
 
 Every simulated experiment is arithmetic on the arrays of a few surveys.
 """
@@ -13,18 +13,16 @@ from typing import Literal
 import numpy as np
 
 from starveri.adversary.search import Adversary
-from starveri.constellation.constellation import Constellation
 from starveri.constellation.snapshot import Snapshot
 from starveri.planning.detours import cheapest_return_detour
 from starveri.planning.drsa.nlrp import find_nlrps
 from starveri.planning.graph import Floats
 from starveri.planning.legs import Leg, legs_of
 from starveri.planning.plan import Plan
-from starveri.planning.planner import plan_flows
 from starveri.planning.risk import risk_of
-from starveri.scenario.model import Place, Scenario, Verification
+from starveri.scenario.model import Place, Scenario
+from starveri.simulation.step import Routing, run_steps
 
-FORMAT = 2  # raise it when a change here alters the arrays, so that kept ones are made again
 LEGS = 5  # up to three segments, then the way down, and last the uplink, which is leg -1
 WAY_DOWN = 3
 _PLANS_IN_A_PART = 15_000  # a few seconds' work: the most that an interruption loses
@@ -48,12 +46,6 @@ _OF_NETWORK = ("risk_count", "risk_id", "nlrp_id", "nlrp_planes_id", "nlrp_slots
 
 
 @dataclass(frozen=True)
-class Routing:
-    name: str
-    rules: Verification | None  # None takes the shortest path, whatever the risk
-
-
-@dataclass(frozen=True)
 class Survey:
     """Its routings share each step's snapshot, and the distances to the risk satellites."""
 
@@ -72,22 +64,21 @@ class Survey:
     def identity(self) -> str:
         """Equal for surveys that give equal arrays. A shape's own repr is cut short."""
         shapes = [getattr(a.shape, "wkb_hex", a.shape) for a in self.scenario.risk_areas]
-        return repr((FORMAT, self, shapes))
+        return repr((self, shapes))
 
 
 def run_survey(survey: Survey) -> dict[str, Floats]:
     """The network's arrays by name, and each routing's as `routing/name`."""
     scenario, leg_fields = survey.scenario, _LEG_FIELDS[survey.detail]
-    constellation = Constellation(scenario)
     width = len(_TOTALS) + LEGS * len(leg_fields)
     shape = (len(survey.routings), len(survey.steps), len(scenario.flows), width)
     table, network = np.full(shape, np.nan), []
-    for row, step in enumerate(survey.steps):
-        snapshot = constellation.snapshot(step * scenario.step_s)
+    steps = run_steps(scenario, survey.routings, survey.steps)
+    for row, (_, snapshot, plans_by_routing) in enumerate(steps):
         network.append(_network(snapshot, scenario))
         at_risk = set(snapshot.risk_satellites)
-        for layer, routing in enumerate(survey.routings):
-            for column, plan in enumerate(_plans(snapshot, scenario, routing)):
+        for layer, plans in enumerate(plans_by_routing):
+            for column, plan in enumerate(plans):
                 if plan.ok:
                     legs = _legs(snapshot, plan, survey.detail) if leg_fields else []
                     table[layer, row, column] = _totals(plan, at_risk) + legs
@@ -98,12 +89,6 @@ def run_survey(survey: Survey) -> dict[str, Floats]:
         for index, name in enumerate(leg_fields, len(_TOTALS)):
             arrays[f"{routing.name}/{name}"] = cells[:, :, index :: len(leg_fields)]
     return arrays
-
-
-def _plans(snapshot: Snapshot, scenario: Scenario, routing: Routing) -> list[Plan]:
-    if routing.rules is None:
-        return plan_flows(replace(snapshot, risk_by_area=()), scenario.flows, scenario)
-    return plan_flows(snapshot, scenario.flows, replace(scenario, verification=routing.rules))
 
 
 def _id(numbers: Sequence[object]) -> int:

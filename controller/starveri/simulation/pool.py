@@ -1,7 +1,6 @@
-"""Spreads a simulation's steps over processes, and gives their results back in order.
+"""Spreads tasks over processes: the steps of `simulate`, or the parts of `reproduce`.
 
-Of n workers each takes every n-th step. A full pipe holds a worker back, which keeps memory
-flat, and a broken one ends it, so that none outlives the main process.
+A worker holds only a few tasks at a time, which keeps memory flat. None outlives the main process.
 """
 
 from __future__ import annotations
@@ -10,15 +9,23 @@ import multiprocessing
 import os
 import pickle
 import signal
+import threading
 import traceback
-from collections.abc import Generator, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
+from itertools import islice
 from multiprocessing import resource_tracker
-from multiprocessing.connection import Connection
+from multiprocessing.connection import Connection, wait
 from multiprocessing.process import BaseProcess
+from typing import TypeVar, cast
 
 from starveri.errors import InputError, StarVeriError
-from starveri.simulation.step import StepJob, StepResult
+
+Task = TypeVar("Task")
+Result = TypeVar("Result")
+Work = Callable[[Iterable[Task]], Iterator[Result]]  # answers each task before it takes the next
+
+_TASKS_AHEAD = 16  # of each worker, so that it need not wait for a slower one's turn
 
 
 def usable_cores() -> int:
@@ -27,63 +34,89 @@ def usable_cores() -> int:
     return os.cpu_count() or 1
 
 
-def run_steps(job: StepJob, steps: int, jobs: int) -> Generator[StepResult, None, None]:
-    """Close the generator to end the workers."""
-    jobs = min(jobs, steps)
-    if jobs == 1:
-        yield from job.run(range(steps))
+def run_tasks(
+    work: Work[Task, Result], tasks: Sequence[Task], jobs: int, in_order: bool = True
+) -> Generator[tuple[Task, Result], None, None]:
+    """Each task with its result. Close the generator to end the workers.
+
+    In order, each of n workers takes every n-th task, and tasks must be small enough to queue in
+    a pipe. Otherwise whichever worker is free takes the next, which suits tasks of uneven length.
+    """
+    jobs = min(jobs, len(tasks))
+    if jobs <= 1:
+        yield from zip(tasks, work(tasks), strict=True)
         return
     try:
-        pickled_job = pickle.dumps(job)
+        pickled_work = pickle.dumps(work)
     except (pickle.PicklingError, AttributeError, TypeError) as error:
         raise InputError(
             f"the planner cannot be copied to other processes ({error}). "
             "Define its class at the top of a module, or use jobs=1."
         ) from None
-    # Forking a process that has threads, as a progress bar does, can deadlock the child.
-    context = multiprocessing.get_context("spawn")
+    waiting = iter(tasks)
+    running: list[tuple[Connection, Task]] = []
+
+    def hand_out(pipe: Connection) -> None:
+        for task in islice(waiting, 1):
+            with suppress(ConnectionError):  # reading from it will tell why the worker ended
+                pipe.send(task)
+            running.append((pipe, task))
+
     with ExitStack() as stack:
-        pipes = []
         with _interrupts_blocked():
-            for first in range(jobs):
-                ours, theirs = map(stack.enter_context, context.Pipe())
-                worker = context.Process(
-                    target=_work, args=(theirs, range(first, steps, jobs)), daemon=True
-                )
-                worker.start()
-                stack.callback(_end, worker)
-                theirs.close()
-                pipes.append(ours)
+            pipes = [_start_worker(stack) for _ in range(jobs)]
         try:
             for pipe in pipes:
-                pipe.send_bytes(pickled_job)
-            for step in range(steps):
-                result = pipes[step % jobs].recv()
+                pipe.send_bytes(pickled_work)
+            for pipe in pipes * (_TASKS_AHEAD if in_order else 1):
+                hand_out(pipe)
+            while running:
+                pipe, task = running.pop(0 if in_order else _first_ready([p for p, _ in running]))
+                result = pipe.recv()
                 if isinstance(result, StarVeriError):
                     raise result
-                yield result
+                hand_out(pipe)
+                yield task, result
         except (EOFError, ConnectionError):
             raise StarVeriError(
                 "a simulation worker ended early: it was killed, or ran out of memory. "
-                "The rows written so far are kept. Try fewer jobs."
+                "What was written so far is kept. Try fewer jobs."
             ) from None
 
 
-def _work(pipe: Connection, steps: range) -> None:
+def _first_ready(pipes: list[Connection]) -> int:
+    return pipes.index(cast(Connection, wait(pipes)[0]))
+
+
+def _start_worker(stack: ExitStack) -> Connection:
+    # Forking a process that has threads, as a progress bar does, can deadlock the child.
+    context = multiprocessing.get_context("spawn")
+    ours, theirs = map(stack.enter_context, context.Pipe())
+    worker = context.Process(target=_serve, args=(theirs,), daemon=True)
+    worker.start()
+    stack.callback(_end, worker)
+    theirs.close()
+    return ours
+
+
+def _serve(pipe: Connection) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the main process decides when to stop
+    threading.Thread(target=_end_with_parent, daemon=True).start()
     with suppress(EOFError, ConnectionError):
-        pickled_job = pipe.recv_bytes()
-        for result in _results_or_failure(pickled_job, steps):
-            pipe.send(result)
+        try:
+            for result in pickle.loads(pipe.recv_bytes())(iter(pipe.recv, None)):
+                pipe.send(result)
+        except StarVeriError as error:
+            pipe.send(error)
+        except Exception:
+            pipe.send(StarVeriError(f"a simulation worker failed:\n{traceback.format_exc()}"))
+        threading.Event().wait()  # leaving with tasks unread could reset the pipe under the error
 
 
-def _results_or_failure(pickled_job: bytes, steps: range) -> Iterator[StepResult | StarVeriError]:
-    try:
-        yield from pickle.loads(pickled_job).run(steps)
-    except StarVeriError as error:
-        yield error
-    except Exception:
-        yield StarVeriError(f"a simulation worker failed:\n{traceback.format_exc()}")
+def _end_with_parent() -> None:
+    """At once, though a task may have seconds to go."""
+    cast(BaseProcess, multiprocessing.parent_process()).join()
+    os._exit(1)
 
 
 def _end(worker: BaseProcess) -> None:

@@ -3,18 +3,21 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import closing
 from dataclasses import dataclass
+from functools import partial
 from typing import TextIO
 
+from starveri.adversary.search import Adversary
 from starveri.errors import InputError
-from starveri.planning.choice import Planner
+from starveri.planning.planner import Planner
 from starveri.scenario.model import Scenario
-from starveri.simulation.pool import run_steps
-from starveri.simulation.rows import HEADER
-from starveri.simulation.step import StepJob
-from starveri.simulation.summary import FlowSummary, FlowTally
+from starveri.simulation.honest_packets import HonestPackets
+from starveri.simulation.pool import run_tasks
+from starveri.simulation.rows import HEADER, RowFormat
+from starveri.simulation.step import Routing, run_steps
+from starveri.simulation.summary import FlowSummary, FlowTally, Outcome
 
 
 @dataclass(frozen=True)
@@ -59,13 +62,13 @@ def simulate(
     if rows is not None:
         rows.write(HEADER)
     done = 0
-    job = StepJob(scenario, planner, with_csv=rows is not None)
-    with closing(run_steps(job, total, jobs)) as results:
-        for result in results:
+    work = partial(_judged_steps, scenario, planner, with_csv=rows is not None)
+    with closing(run_tasks(work, range(total), jobs)) as results:
+        for _, (outcomes, csv) in results:
             if rows is not None:
-                rows.write(result.csv)
+                rows.write(csv)
                 rows.flush()
-            for tally, outcome in zip(tallies, result.outcomes, strict=True):
+            for tally, outcome in zip(tallies, outcomes, strict=True):
                 tally.add(outcome)
             done += 1
             if progress is not None:
@@ -81,6 +84,19 @@ def simulate(
         interrupted=done < total,
         flows=tuple(tally.summary(scenario.step_s) for tally in tallies),
     )
+
+
+def _judged_steps(
+    scenario: Scenario, planner: Planner | None, steps: Iterable[int], with_csv: bool
+) -> Iterator[tuple[list[Outcome], str]]:
+    """Sets the adversary on each step's plans, and sends honest packets along them."""
+    routing = Routing(scenario.name, scenario.verification, planner)
+    row_format, honest_packets = RowFormat(scenario.flows), HonestPackets(scenario)
+    for step, snapshot, (plans,) in run_steps(scenario, [routing], steps):
+        adversary = Adversary(snapshot, scenario.verification.clock_error_ms)
+        missed = [adversary.quickest_accepted(plan) for plan in plans]
+        outcomes = list(map(Outcome.of, plans, missed, honest_packets.send(step, plans)))
+        yield outcomes, row_format.rows(snapshot, plans, missed) if with_csv else ""
 
 
 def require_flows(scenario: Scenario) -> None:

@@ -1,42 +1,36 @@
-"""One step of a simulation: plan the flows, set the adversary on them, and send honest packets."""
+"""The one step loop: move the constellation on, and plan every flow.
 
-from __future__ import annotations
+`simulate` sums up what it yields, and the surveys of `reproduce` note it in arrays.
+"""
 
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
-from typing import NamedTuple
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
 
-from starveri.adversary.search import Adversary
 from starveri.constellation.constellation import Constellation
-from starveri.planning.choice import Planner
-from starveri.planning.planner import plan_flows
-from starveri.scenario.model import Scenario
-from starveri.simulation.honest_packets import HonestPackets
-from starveri.simulation.rows import RowFormat
-from starveri.simulation.summary import Outcome
-
-
-class StepResult(NamedTuple):
-    outcomes: list[Outcome]  # in the flows' order
-    csv: str
+from starveri.constellation.snapshot import Snapshot
+from starveri.planning.plan import Plan
+from starveri.planning.planner import Planner, plan_flows
+from starveri.scenario.model import Scenario, Verification
 
 
 @dataclass(frozen=True)
-class StepJob:
-    scenario: Scenario
-    planner: Planner | None
-    with_csv: bool
+class Routing:
+    name: str
+    rules: Verification | None  # None takes the shortest path, whatever the risk
+    planner: Planner | None = None  # in place of the one that the rules name
 
-    def run(self, steps: Iterable[int]) -> Iterator[StepResult]:
-        scenario = self.scenario
-        constellation, row_format = Constellation(scenario), RowFormat(scenario.flows)
-        honest_packets = HonestPackets(scenario)
-        for step in steps:
-            snapshot = constellation.snapshot(step * scenario.step_s)
-            plans = plan_flows(snapshot, scenario.flows, scenario, self.planner)
-            adversary = Adversary(snapshot, scenario.verification.clock_error_ms)
-            missed = [adversary.quickest_accepted(plan) for plan in plans]
-            yield StepResult(
-                list(map(Outcome.of, plans, missed, honest_packets.send(step, plans))),
-                row_format.rows(snapshot, plans, missed) if self.with_csv else "",
-            )
+    def plans(self, snapshot: Snapshot, scenario: Scenario) -> list[Plan]:
+        if self.rules is None:
+            return plan_flows(replace(snapshot, risk_by_area=()), scenario.flows, scenario)
+        ruled = replace(scenario, verification=self.rules)
+        return plan_flows(snapshot, scenario.flows, ruled, self.planner)
+
+
+def run_steps(
+    scenario: Scenario, routings: Sequence[Routing], steps: Iterable[int]
+) -> Iterator[tuple[int, Snapshot, list[list[Plan]]]]:
+    """Each step's number, its snapshot, and each routing's plans in the order of the flows."""
+    constellation = Constellation(scenario)
+    for step in steps:
+        snapshot = constellation.snapshot(step * scenario.step_s)
+        yield step, snapshot, [routing.plans(snapshot, scenario) for routing in routings]

@@ -15,7 +15,7 @@ from starveri.evaluation.live.hijacking import hijack_live
 from starveri.evaluation.live.trial import Trial
 from starveri.evaluation.store import Readings, Store
 from starveri.evaluation.study import METHODS, Case, Method, Study
-from starveri.evaluation.survey import FORMAT, Survey
+from starveri.evaluation.survey import Survey
 from starveri.simulation.verdicts import ATTACKS, diverted_leg, is_late, queueing_ms, random_source
 
 JITTERS_MS = (0.0, 0.1, 0.2, 0.5, 1.0, 2.0, 5.0)
@@ -54,9 +54,7 @@ def _surveys(study: Study) -> list[Survey]:
 def _trial(study: Study, case: Case, method: Method) -> Trial:
     load = study.live_load.attacked_flows, study.live_load.pings
     name = f"hijacks: {case.name}; {method.label}"
-    return Trial(
-        name, repr((FORMAT, load, case.scenario)), partial(hijack_live, case, method, *load)
-    )
+    return Trial(name, repr((load, case.scenario)), partial(hijack_live, case, method, *load))
 
 
 def _live_table(study: Study, store: Store) -> list[Table]:

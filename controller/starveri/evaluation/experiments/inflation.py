@@ -23,8 +23,9 @@ from starveri.evaluation.findings import (
 )
 from starveri.evaluation.store import Readings, Store
 from starveri.evaluation.study import METHODS, SHORTEST, THETAS, Case, Study
-from starveri.evaluation.survey import Routing, Survey
+from starveri.evaluation.survey import Survey
 from starveri.planning.graph import Floats
+from starveri.simulation.step import Routing
 
 
 def inflation_percent(readings: Readings, routing: Routing) -> tuple[Floats, Floats]:
