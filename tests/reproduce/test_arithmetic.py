@@ -26,6 +26,17 @@ def test_legs_are_late_when_the_agents_would_say_so():
     assert not is_late(np.array([900.0]), np.array([1.0]), np.array([NAN])).any()
 
 
+@pytest.mark.parametrize(
+    ("threshold_ms", "expected_us"),
+    [(-9.0, 0), (-2.0, 0), (0.0019, 2001), (4294965.2945, 2**32 - 2), (1e9, 2**32 - 1)],
+)
+def test_a_limit_is_rounded_down_and_fits_a_stamp_alone_and_in_arrays(threshold_ms, expected_us):
+    assert repr(limit_us(2.0, threshold_ms)) == str(expected_us)
+    elapsed_ms = np.array([0.0, 2.0, 2.0015, 1e6, NAN])
+    late = is_late(elapsed_ms, np.array(2.0), np.array(threshold_ms))
+    assert late.tolist() == [ms * 1000 >= expected_us for ms in elapsed_ms.tolist()]
+
+
 def test_queueing_is_distributed_as_one_exponential_wait_for_each_link():
     random = np.random.default_rng(0)
     link_by_link = random.exponential(0.5, (20_000, 12)).sum(axis=1)

@@ -36,7 +36,7 @@ class HonestPackets:
     def _send(self, step: int, plan: Plan, random: np.random.Generator) -> Waits:
         scenario, count = self._scenario, PACKETS_IN_A_STEP
         at_ms = (step + random.random(count)) * scenario.step_s * 1000
-        waited_ms, is_rejected = np.zeros(count), np.zeros(count, dtype=bool)
+        waited_ms, timed = np.zeros(count), []
         for leg in legs_of(plan):
             jitters_ms = np.array(leg.jitters_ms(scenario.links))
             wait_ms = random.standard_exponential((count, len(jitters_ms))) @ jitters_ms
@@ -47,7 +47,10 @@ class HonestPackets:
                 base_ms = np.full(count, leg.delay_ms)
                 if scenario.verification.threshold == "paper":  # its probes wait likewise
                     base_ms += (random.permutation(wait_ms) + random.permutation(wait_ms)) / 2
-                is_rejected |= is_late(leg.delay_ms + wait_ms, base_ms, np.array(leg.threshold_ms))
+                timed.append((leg.delay_ms + wait_ms, base_ms, [leg.threshold_ms]))
             at_ms += leg.delay_ms + wait_ms
             waited_ms += wait_ms
+        if not timed:
+            return Waits(float(waited_ms.mean()))
+        is_rejected = is_late(*map(np.array, zip(*timed, strict=True))).any(axis=0)
         return Waits(float(waited_ms.mean()), float(100 * is_rejected.mean()))

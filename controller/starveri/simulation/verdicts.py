@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 import zlib
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from starveri.planning.graph import Floats, Mask
+from starveri_agent.protocol import timing
 
 ATTACKS = ("hijack", "hijack-and-return")
 
@@ -23,11 +26,19 @@ def queueing_ms(random: np.random.Generator, links: Floats, jitter_ms: float) ->
 
 
 def is_late(elapsed_ms: Floats, base_ms: Floats, threshold_ms: Floats) -> Mask:
-    """`protocol.timing`'s rule. A leg that is absent or has no limit is NaN, and never late.
+    """As the agents judge. A leg that is absent or has no limit is NaN, and never late.
 
     A packet is slower than light, so one that only just ties with the limit is late.
     """
-    return np.floor(elapsed_ms * 1000) + 1 > np.floor((base_ms + threshold_ms) * 1000)
+    rule: Any = timing  # its annotations name single numbers
+    with np.errstate(invalid="ignore"):  # NaN has no whole number
+        limit_us = rule.limit_us(base_ms, threshold_ms, _floor)
+        late: Mask = rule.too_slow(0, _floor(elapsed_ms * 1000) + 1, limit_us)
+    return late & ~np.isnan(elapsed_ms + base_ms + threshold_ms)
+
+
+def _floor(values: Floats) -> NDArray[np.int64]:
+    return np.floor(values).astype(np.int64)
 
 
 def cheapest_leg(extra_ms: Floats) -> Mask:

@@ -1,17 +1,24 @@
-"""Timestamps on the wire: microseconds in four bytes, which wrap every 72 minutes."""
+"""Timestamps on the wire: microseconds in four bytes, which wrap every 72 minutes.
+
+The simulator judges with these functions too, on whole arrays. So they never branch on a number.
+"""
 
 import math
+from collections.abc import Callable
 
 STAMP_MASK = 0xFFFF_FFFF
 _HALF_RANGE_US = 0x8000_0000
 NO_LIMIT_US = STAMP_MASK  # more than any elapsed time
 
 
-def limit_us(delay_ms: float, threshold_ms: float | None) -> int:
+def limit_us(
+    delay_ms: float, threshold_ms: float | None, floor: Callable[[float], int] = math.floor
+) -> int:
     """The longest that a packet may take. Rounding down keeps a sound limit sound."""
     if threshold_ms is None:
         return NO_LIMIT_US
-    return min(max(math.floor((delay_ms + threshold_ms) * 1000), 0), NO_LIMIT_US)
+    us = floor((delay_ms + threshold_ms) * 1000)
+    return (us > 0) * us - (us > NO_LIMIT_US) * (us - NO_LIMIT_US)  # from 0 to NO_LIMIT_US
 
 
 def elapsed_us(started_us: int, ended_us: int) -> int:
