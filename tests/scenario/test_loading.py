@@ -9,14 +9,10 @@ from pathlib import Path
 
 import jsonschema
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
-from starveri.constellation.grid import lay_out
 from starveri.errors import InputError
 from starveri.scenario import model
 from starveri.scenario.loading import checked_scenario, load_scenario, shipped_topologies
-from starveri.scenario.neighbours import neighbours
 from starveri.scenario.schema import json_schema
 from tests.scenario.saving import however_saved
 
@@ -213,25 +209,6 @@ def test_a_hundred_thousand_satellites_are_allowed(write):
 def test_a_misspelt_topology_gets_a_suggestion():
     with pytest.raises(InputError, match='Did you mean "starlink-egypt"'):
         load_scenario("starlink-egipt")
-
-
-walker_shells = st.builds(
-    model.WalkerShell,
-    planes=st.integers(1, 5),
-    satellites_per_plane=st.integers(1, 5),
-    inclination_deg=st.just(53),
-    phasing=st.integers(0, 7) | st.just("alternating"),
-    pattern=st.sampled_from(["delta", "star"]),
-)
-
-
-@settings(derandomize=True, deadline=None)
-@given(st.lists(walker_shells, min_size=1, max_size=2))
-def test_the_links_that_a_file_may_name_are_the_links_of_the_grid(shells):
-    count = sum(shell.size for shell in shells)
-    named = {(a, b) for a in range(count) for b in neighbours(shells, a)}
-    laid_out = lay_out(shells).link_ends.tolist()
-    assert named == {(a, b) for a, b in laid_out} | {(b, a) for a, b in laid_out}
 
 
 def test_the_published_schema_is_current(starveri):

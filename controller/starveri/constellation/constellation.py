@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from starveri.constellation.access import Stations
-from starveri.constellation.grid import lay_out
+from starveri.constellation.layout import lay_out
 from starveri.constellation.lingering import Lingering
 from starveri.constellation.links import LinkGeometry, working_satellites
 from starveri.constellation.motion import Propagator

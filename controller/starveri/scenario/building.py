@@ -14,11 +14,11 @@ from starveri.scenario import model, schema
 from starveri.scenario.areas.risk_areas import circle_area, country_area, geojson_area
 from starveri.scenario.formats import limits
 from starveri.scenario.formats.names import printable
+from starveri.scenario.grid import neighbours
 from starveri.scenario.ground.flows import checked_flow, read_flows
 from starveri.scenario.ground.places import PlaceBook, checked_name, checked_place
 from starveri.scenario.ground.stations import read_stations
 from starveri.scenario.ground.traces import read_trace
-from starveri.scenario.neighbours import neighbours
 
 Shells = tuple[model.Shell, ...]
 

@@ -11,7 +11,7 @@ from http.server import BaseHTTPRequestHandler
 from typing import TYPE_CHECKING, Any, Self
 from urllib.parse import parse_qsl
 
-from starveri.constellation.grid import lay_out
+from starveri.constellation.layout import lay_out
 from starveri.emulation.status import network_facts
 from starveri.errors import InputError, StarVeriError
 from starveri.report.map.live import LiveFeed, Seen
