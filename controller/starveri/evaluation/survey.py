@@ -20,7 +20,7 @@ from starveri.planning.graph import Floats
 from starveri.planning.legs import Leg, legs_of
 from starveri.planning.plan import Plan
 from starveri.planning.risk import risk_of
-from starveri.scenario.model import Place, Scenario
+from starveri.scenario.model import Scenario
 from starveri.simulation.step import Routing, run_steps
 
 LEGS = 5  # up to three segments, then the way down, and last the uplink, which is leg -1
@@ -121,16 +121,15 @@ def _legs(snapshot: Snapshot, plan: Plan, detail: Detail) -> list[float | None]:
     for leg in (*segments, *[None] * (WAY_DOWN - len(segments)), way_down, uplink):
         own: list[float | None] = []
         if leg:
-            satellites = [node for node in leg.nodes if not isinstance(node, Place)]
-            own += (leg.delay_ms, leg.threshold_ms, len(leg.nodes) - 1, _id(satellites))
+            own += (leg.delay_ms, leg.threshold_ms, len(leg.nodes) - 1, _id(leg.satellites))
             if adversary and leg is not uplink:
-                own += _detours(snapshot, adversary, plan, leg, satellites, detail)
+                own += _detours(snapshot, adversary, plan, leg, detail)
         cells += own + [None] * (width - len(own))
     return cells
 
 
 def _detours(
-    snapshot: Snapshot, adversary: Adversary, plan: Plan, leg: Leg, path: list[int], detail: Detail
+    snapshot: Snapshot, adversary: Adversary, plan: Plan, leg: Leg, detail: Detail
 ) -> list[float | None]:
     """What the two attacks add to the leg, and in full detail the links that they cross."""
     walk = adversary.reroute(leg)
@@ -138,7 +137,8 @@ def _detours(
         return []
     if detail == "detour-bounds":
         # The leg's last satellite takes a packet when it first arrives, so none turns off there.
-        nearest_ms = min(map(risk_of(snapshot).over_up_links.nearest_ms.item, path[:-1] or path))
+        turns = leg.satellites[:-1] or leg.satellites
+        nearest_ms = min(map(risk_of(snapshot).over_up_links.nearest_ms.item, turns))
         return [walk.extra_ms, 2 * nearest_ms if nearest_ms < math.inf else None]
     found = walk, cheapest_return_detour(snapshot, plan, leg.number)
     return [

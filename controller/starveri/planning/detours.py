@@ -13,8 +13,9 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from starveri.constellation.snapshot import Snapshot
-from starveri.planning.graph import grow_forest, grow_trees
-from starveri.planning.plan import Plan, Segment
+from starveri.planning.graph import Tree, grow_forest, grow_trees
+from starveri.planning.legs import Leg, legs_of
+from starveri.planning.plan import Plan
 from starveri.planning.risk import Risk, risk_of
 
 
@@ -52,36 +53,38 @@ def least_detour_delay_ms(snapshot: Snapshot, first: int, last: int) -> float:
 
 def way_to_risk(snapshot: Snapshot, satellite: int) -> tuple[int, ...] | None:
     """From a satellite to the nearest risk satellite."""
-    distances = risk_of(snapshot).over_up_links
+    tree = _to_nearest_risk(risk_of(snapshot), satellite)
+    return tree and tuple(tree.path_to_root(satellite))
+
+
+def _to_nearest_risk(risk: Risk, satellite: int) -> Tree | None:
+    distances = risk.over_up_links
     if distances.nearest_ms[satellite] == math.inf:
         return None
-    gate = int(distances.by_gate_ms[:, satellite].argmin())
-    return tuple(distances.trees[gate].path_to_root(satellite))
+    return distances.trees[int(distances.by_gate_ms[:, satellite].argmin())]
 
 
 def _cheapest(
-    risk: Risk,
-    plan: Plan,
-    only_segment: int | None,
-    find: Callable[[Risk, int, Segment], Detour | None],
+    risk: Risk, plan: Plan, only_segment: int | None, find: Callable[[Risk, Leg], Detour | None]
 ) -> Detour | None:
     if not plan.ok or len(risk.gates) == 0:
         return None
-    way_down = len(plan.segments)
-    if only_segment is not None and not 0 <= only_segment <= way_down:
-        raise ValueError(f"segment {only_segment} is not between 0 and {way_down}")
-    found = []
-    for index in range(way_down + 1) if only_segment is None else [only_segment]:
-        if index == way_down:
-            found.append(_on_the_way_down(risk, index, plan.segments[-1].path[-1]))
-        elif len(plan.segments[index].path) > 1:
-            found.append(find(risk, index, plan.segments[index]))
-    # The first of equals wins, so the way down has to be strictly cheaper.
+    legs = legs_of(plan)[1:]
+    if only_segment is not None:
+        if not 0 <= only_segment < len(legs):
+            raise ValueError(f"segment {only_segment} is not between 0 and {len(legs) - 1}")
+        legs = (legs[only_segment],)
+    found = [
+        _before_downlink(risk, leg) if leg.is_ground_link else find(risk, leg)
+        for leg in legs
+        if len(leg.nodes) > 1
+    ]
+    # The first of equals wins, so the downlink has to be strictly cheaper.
     return min(filter(None, found), key=lambda detour: detour.extra_ms, default=None)
 
 
-def _rejoining_anywhere(risk: Risk, index: int, segment: Segment) -> Detour | None:
-    first, last = segment.path[0], segment.path[-1]
+def _rejoining_anywhere(risk: Risk, leg: Leg) -> Detour | None:
+    first, *_, last = leg.satellites
     distances = risk.over_up_links
     via_ms = distances.by_gate_ms[:, first] + distances.by_gate_ms[:, last]
     gate = int(via_ms.argmin())
@@ -94,31 +97,30 @@ def _rejoining_anywhere(risk: Risk, index: int, segment: Segment) -> Detour | No
     if via_ms[gate] == math.inf:
         return None
     way_out = distances.trees[gate].path_to_root(last)[::-1]
-    return Detour(index, (*way_in, *way_out[1:]), way_in[-1], via_ms.item(gate) - segment.delay_ms)
+    return Detour(leg.number, (*way_in, *way_out[1:]), way_in[-1], via_ms.item(gate) - leg.delay_ms)
 
 
-def _returning(risk: Risk, index: int, segment: Segment) -> Detour | None:
-    *turns, last = segment.path
-    distances = risk.over_up_links
-    at = int(distances.nearest_ms[turns].argmin())
-    tree = distances.trees[int(distances.by_gate_ms[:, turns[at]].argmin())]
+def _returning(risk: Risk, leg: Leg) -> Detour | None:
+    *turns, last = leg.satellites
+    at = int(risk.over_up_links.nearest_ms[turns].argmin())
+    if (tree := _to_nearest_risk(risk, turns[at])) is None:
+        return None
     if last in tree.path_to_root(turns[at]):
         tree = grow_forest(_links_without(risk, last), risk.gates)
         at = int(tree.delay_ms[turns].argmin())
     if tree.delay_ms[turns[at]] == math.inf:
         return None
     way_in = tree.path_to_root(turns[at])
-    path = (*turns[:at], *way_in, *way_in[-2::-1], *segment.path[at + 1 :])
-    return Detour(index, path, way_in[-1], 2 * tree.delay_ms.item(turns[at]))
+    path = (*turns[:at], *way_in, *way_in[-2::-1], *turns[at + 1 :], last)
+    return Detour(leg.number, path, way_in[-1], 2 * tree.delay_ms.item(turns[at]))
 
 
-def _on_the_way_down(risk: Risk, index: int, last: int) -> Detour | None:
-    distances = risk.over_up_links
-    tree = distances.trees[int(distances.by_gate_ms[:, last].argmin())]
-    if tree.delay_ms[last] == math.inf:
+def _before_downlink(risk: Risk, leg: Leg) -> Detour | None:
+    (last,) = leg.satellites
+    if (tree := _to_nearest_risk(risk, last)) is None:
         return None
     way_in = tree.path_to_root(last)
-    return Detour(index, (*way_in, *way_in[-2::-1]), way_in[-1], 2 * tree.delay_ms.item(last))
+    return Detour(leg.number, (*way_in, *way_in[-2::-1]), way_in[-1], 2 * tree.delay_ms.item(last))
 
 
 def _links_without(risk: Risk, satellite: int) -> csr_array:

@@ -23,8 +23,11 @@ class Leg(NamedTuple):
         match self.nodes:
             case (Place() as place, int(satellite)) | (int(satellite), Place() as place):
                 return [links.to_ground(place, satellite).jitter_ms]
-        satellites = [node for node in self.nodes if not isinstance(node, Place)]
-        return [links.between(*hop).jitter_ms for hop in pairwise(satellites)]
+        return [links.between(*hop).jitter_ms for hop in pairwise(self.satellites)]
+
+    @property
+    def satellites(self) -> list[int]:
+        return [node for node in self.nodes if not isinstance(node, Place)]
 
     @property
     def is_ground_link(self) -> bool:
