@@ -15,7 +15,7 @@ import sys
 from collections.abc import Iterable
 from itertools import combinations, product
 
-from starveri.scenario.ground.cities import City, cities
+from starveri.scenario.atlas.cities import City, cities
 
 AMERICAS = {"NA", "SA"}
 SOUTH_ASIA = {"AF", "BD", "BT", "IN", "LK", "MV", "NP", "PK"}

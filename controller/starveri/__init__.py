@@ -22,11 +22,12 @@ if TYPE_CHECKING:
     from starveri.emulation.results import PingResult
     from starveri.emulation.testbed import Testbed
     from starveri.errors import InputError, StarVeriError
-    from starveri.planning.choice import Choice, Planner, Refusal
+    from starveri.planning.choice import Choice, Refusal
     from starveri.planning.detours import Detour, cheapest_detour
     from starveri.planning.drsa.planner import DrsaPlanner
     from starveri.planning.optimal.planner import OptimalPlanner
     from starveri.planning.plan import Plan, Segment
+    from starveri.planning.planner import Planner
     from starveri.planning.step import Step
     from starveri.scenario.loading import load_scenario
     from starveri.scenario.model import Flow, Outage, Place, Scenario
@@ -74,11 +75,12 @@ _NAMES_BY_MODULE = {
     "emulation.testbed": ("Testbed",),
     "errors": ("InputError", "StarVeriError"),
     "simulation.simulator": ("Simulation", "simulate"),
-    "planning.choice": ("Choice", "Planner", "Refusal"),
+    "planning.choice": ("Choice", "Refusal"),
     "planning.detours": ("Detour", "cheapest_detour"),
     "planning.drsa.planner": ("DrsaPlanner",),
     "planning.optimal.planner": ("OptimalPlanner",),
     "planning.plan": ("Plan", "Segment"),
+    "planning.planner": ("Planner",),
     "planning.step": ("Step",),
     "scenario.loading": ("load_scenario",),
     "scenario.model": ("Flow", "Outage", "Place", "Scenario"),

@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 
 from starveri.constellation.constellation import Constellation
-from starveri.planning import routes
 from starveri.planning.drsa.planner import DrsaPlanner
 from starveri.planning.optimal import relay_search
+from starveri.planning.paths import routes
 from starveri.planning.planner import plan_flows
 from tests.planning.cases import random_case
 from tests.planning.reference import CLOSE_MS, Reference, graph_of, through_ms

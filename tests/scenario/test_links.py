@@ -9,7 +9,7 @@ from starveri.errors import InputError
 from starveri.scenario.ground.traces import read_trace
 from starveri.scenario.loading import load_scenario
 from starveri.scenario.model import DelayTrace
-from tests.scenario.saving import however_saved
+from tests.scenario.formats.saving import however_saved
 
 ADDITIONS = Path(__file__).with_name("format-1-additions") / "scenario.toml"
 SHELL = (

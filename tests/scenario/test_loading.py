@@ -14,7 +14,7 @@ from starveri.errors import InputError
 from starveri.scenario import model
 from starveri.scenario.loading import checked_scenario, load_scenario, shipped_topologies
 from starveri.scenario.schema import json_schema
-from tests.scenario.saving import however_saved
+from tests.scenario.formats.saving import however_saved
 
 ROOT = Path(__file__).parents[2]
 FORMAT_1 = Path(__file__).parent / "format-1"

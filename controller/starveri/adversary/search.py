@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from weakref import WeakKeyDictionary
 
 from starveri.adversary.moves import Entry, Move, all_moves, is_accepted, open_moves
-from starveri.adversary.terrain import Terrain, Way
+from starveri.adversary.network import Terrain, Way
 from starveri.adversary.wire import AgentWire, Shape, Wire
 from starveri.constellation.snapshot import Snapshot
 from starveri.planning.legs import Leg, Node, legs_of

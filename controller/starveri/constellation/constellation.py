@@ -7,12 +7,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from starveri.constellation.access import Stations
+from starveri.constellation.ground.access import Stations
 from starveri.constellation.layout import lay_out
-from starveri.constellation.lingering import Lingering
 from starveri.constellation.links import LinkGeometry, working_satellites
 from starveri.constellation.motion import Propagator
-from starveri.constellation.risk import RiskWatch
+from starveri.constellation.risk.detector import RiskWatch
+from starveri.constellation.risk.lingering import Lingering
 from starveri.constellation.snapshot import LIGHT_KM_PER_MS, Snapshot
 from starveri.errors import InputError
 from starveri.scenario.model import MAX_FLIGHT_S, Outage, Place, Scenario
@@ -76,7 +76,9 @@ class Constellation:
         ground = self.scenario.ground
         access = self._stations(places).access(now, working, travel_km)
         if ground.bounces == "anywhere" and access.possible:
-            from starveri.constellation.bounces import with_bounces_anywhere  # slow to import
+            from starveri.constellation.ground.bounces import (
+                with_bounces_anywhere,  # slow to import
+            )
 
             anywhere = with_bounces_anywhere(access.possible, now, ground, travel_km)
             access = replace(access, possible=anywhere)

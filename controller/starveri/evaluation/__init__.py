@@ -1,1 +1,1 @@
-"""Scenarios in; figures out: the simulator, the baselines and the paper's experiments."""
+"""A study's settings in; the tables and charts of the paper's experiments out."""

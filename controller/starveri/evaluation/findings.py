@@ -8,7 +8,7 @@ from typing import Literal
 
 import numpy as np
 
-from starveri.planning.graph import Floats
+from starveri.planning.paths.graph import Floats
 
 # Where our figures come from: real packets, the model of the network, or a formula.
 Kind = Literal["measured", "simulated", "computed"]

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from starveri.constellation.earth import MEAN_RADIUS_KM, Floats, vertical_at
-from starveri.scenario.ground.cities import cities
+from starveri.scenario.atlas.cities import cities
 from starveri.scenario.model import Place
 
 CITY_RULE = (

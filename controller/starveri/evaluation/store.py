@@ -22,7 +22,7 @@ from typing import Any
 import numpy as np
 
 from starveri.evaluation.survey import Survey, run_survey
-from starveri.planning.graph import Floats
+from starveri.planning.paths.graph import Floats
 from starveri.simulation.pool import run_tasks
 from starveri.simulation.step import Routing
 

@@ -16,10 +16,10 @@ from starveri.adversary.search import Adversary
 from starveri.constellation.snapshot import Snapshot
 from starveri.planning.detours import cheapest_return_detour
 from starveri.planning.drsa.nlrp import find_nlrps
-from starveri.planning.graph import Floats
 from starveri.planning.legs import Leg, legs_of
+from starveri.planning.paths.graph import Floats
+from starveri.planning.paths.risk import risk_of
 from starveri.planning.plan import Plan
-from starveri.planning.risk import risk_of
 from starveri.scenario.model import Scenario
 from starveri.simulation.step import Routing, run_steps
 

@@ -1,14 +1,6 @@
-"""What a planner is asked, and what it may answer."""
-
-from __future__ import annotations
+"""What a planner may answer."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Protocol
-
-from starveri.scenario.model import Flow
-
-if TYPE_CHECKING:
-    from starveri.planning.step import Step
 
 # Why a flow has no plan. docs/planning.md gives each one's meaning and mend.
 NO_SATELLITE_IN_VIEW = "no-satellite-in-view"
@@ -41,11 +33,3 @@ class Choice:
 class Refusal:
     status: str  # a short kebab-case name
     reason: str  # a sentence for the user
-
-
-class Planner(Protocol):
-    def choose(self, step: Step, flow: Flow) -> Choice | Refusal:
-        """Called only when some satellite is at risk and some path joins the flow's ends.
-
-        The caller checks the choice against the scenario's rules and sets the thresholds.
-        """

@@ -13,10 +13,10 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from starveri.constellation.snapshot import Snapshot
-from starveri.planning.graph import Tree, grow_forest, grow_trees
 from starveri.planning.legs import Leg, legs_of
+from starveri.planning.paths.graph import Tree, grow_forest, grow_trees
+from starveri.planning.paths.risk import Risk, risk_of
 from starveri.planning.plan import Plan
-from starveri.planning.risk import Risk, risk_of
 
 
 @dataclass(frozen=True)
@@ -54,7 +54,7 @@ def least_detour_delay_ms(snapshot: Snapshot, first: int, last: int) -> float:
 def way_to_risk(snapshot: Snapshot, satellite: int) -> tuple[int, ...] | None:
     """From a satellite to the nearest risk satellite."""
     tree = _to_nearest_risk(risk_of(snapshot), satellite)
-    return tree and tuple(tree.path_to_root(satellite))
+    return tuple(tree.path_to_root(satellite)) if tree else None
 
 
 def _to_nearest_risk(risk: Risk, satellite: int) -> Tree | None:

@@ -13,7 +13,7 @@ from itertools import pairwise
 import numpy as np
 from scipy.special import gammainccinv
 
-from starveri.planning.graph import Arcs, Floats, Tree
+from starveri.planning.paths.graph import Arcs, Floats, Tree
 from starveri.scenario.model import DelayTrace, Place, Scenario
 
 _BISECTIONS = 40

@@ -1,12 +1,13 @@
-"""Turns a planner's choices into checked plans with thresholds."""
+"""What a planner is asked. Turns its choices into checked plans with thresholds."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Protocol
 
 from starveri.constellation.snapshot import Snapshot
 from starveri.planning import choice
-from starveri.planning.choice import Choice, Planner, Refusal
+from starveri.planning.choice import Choice, Refusal
 from starveri.planning.drsa.planner import DrsaPlanner
 from starveri.planning.optimal.planner import OptimalPlanner
 from starveri.planning.plan import OK, Plan
@@ -14,6 +15,14 @@ from starveri.planning.step import Step
 from starveri.scenario.model import Flow, Scenario
 
 __all__ = ["Choice", "Planner", "Refusal", "Step", "plan_flows"]
+
+
+class Planner(Protocol):
+    def choose(self, step: Step, flow: Flow) -> Choice | Refusal:
+        """Called only when some satellite is at risk and some path joins the flow's ends.
+
+        The caller checks the choice against the scenario's rules and sets the thresholds.
+        """
 
 
 def plan_flows(

@@ -14,11 +14,11 @@ import numpy as np
 from starveri.constellation.snapshot import Snapshot
 from starveri.planning import choice
 from starveri.planning.choice import Choice, Refusal
-from starveri.planning.graph import TICK_MS, Floats, Mask, Tree, grow_trees_from_ground
 from starveri.planning.jitter import Allowance
+from starveri.planning.paths.graph import TICK_MS, Floats, Mask, Tree, grow_trees_from_ground
+from starveri.planning.paths.risk import risk_of
+from starveri.planning.paths.routes import Routes, unmarked
 from starveri.planning.plan import GroundLink, Segment
-from starveri.planning.risk import risk_of
-from starveri.planning.routes import Routes, unmarked
 from starveri.planning.thresholds import Thresholds
 from starveri.scenario.model import Flow, Place, Scenario
 

@@ -6,10 +6,10 @@ import math
 from collections.abc import Callable, Sequence
 
 from starveri.constellation.snapshot import Snapshot
-from starveri.planning.graph import Floats, Mask
 from starveri.planning.jitter import Allowance
+from starveri.planning.paths.graph import Floats, Mask
+from starveri.planning.paths.risk import RiskDistances, risk_of
 from starveri.planning.plan import GroundLink, Segment
-from starveri.planning.risk import RiskDistances, risk_of
 from starveri.scenario.model import Place, Verification
 
 # Two timestamps and the limit are each rounded to a microsecond.

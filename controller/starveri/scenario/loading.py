@@ -9,14 +9,14 @@ from typing import Any
 from pydantic import ValidationError
 
 from starveri.errors import InputError
-from starveri.scenario.building import build_scenario
+from starveri.scenario.builder import build_scenario
 from starveri.scenario.formats.limits import MAX_SCENARIO_BYTES
 from starveri.scenario.formats.names import closest, printable, quoted
 from starveri.scenario.formats.text import is_json, parse_json, read_text
 from starveri.scenario.importers.starrynet import translate
-from starveri.scenario.mistakes import first_mistake
 from starveri.scenario.model import Scenario
 from starveri.scenario.schema import ScenarioFile
+from starveri.scenario.schema_errors import first_mistake
 from starveri.shipped import shipped_folder
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from starveri.planning.graph import Floats, Mask
+from starveri.planning.paths.graph import Floats, Mask
 from starveri_agent.protocol import timing
 
 ATTACKS = ("hijack", "hijack-and-return")

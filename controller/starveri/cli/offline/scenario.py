@@ -45,7 +45,7 @@ def import_(
     force: Annotated[bool, typer.Option("--force", help="Replace the file if it exists.")] = False,
 ) -> None:
     """Write a StarryNet configuration as a TOML scenario."""
-    from starveri.scenario.conversion import import_starrynet
+    from starveri.scenario.to_toml import import_starrynet
 
     toml, notes = import_starrynet(config)
     if output is None:

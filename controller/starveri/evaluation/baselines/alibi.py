@@ -16,7 +16,7 @@ import shapely
 from starveri.constellation.earth import MEAN_RADIUS_KM, Floats, vertical_at
 from starveri.constellation.snapshot import LIGHT_KM_PER_MS
 from starveri.evaluation.geography import great_circles_km, verticals
-from starveri.planning.graph import Mask
+from starveri.planning.paths.graph import Mask
 from starveri.scenario.model import Flow, Place
 
 FIBRE_SHARE_OF_C = 2 / 3  # the original's top speed, which a laser in space exceeds

@@ -12,7 +12,7 @@ from starveri.evaluation.baselines.alibi import Alibi, Forbidden, RelayFinder
 from starveri.evaluation.store import Readings
 from starveri.evaluation.study import SHORTEST, Case, Study, walker_shell
 from starveri.evaluation.survey import Survey
-from starveri.planning.graph import Floats
+from starveri.planning.paths.graph import Floats
 from starveri.scenario.model import Flow
 
 FACTORS = (0.0, 0.5)

@@ -1,1 +1,1 @@
-"""The paper's experiments, a module each: what it needs measured, and what it makes of that."""
+"""A study and its measurements in; tables and charts out. A module for each experiment."""

@@ -23,7 +23,7 @@ from starveri.evaluation.findings import (
 )
 from starveri.evaluation.store import Store
 from starveri.evaluation.study import Case, Study
-from starveri.planning.graph import Floats
+from starveri.planning.paths.graph import Floats
 from starveri.simulation.verdicts import ATTACKS, cheapest_leg, queueing_ms, random_source
 
 SPEEDS = {"2/3 c": FIBRE_SHARE_OF_C, "c": 1.0}

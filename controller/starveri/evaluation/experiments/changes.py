@@ -20,7 +20,7 @@ from starveri.evaluation.findings import (
 from starveri.evaluation.store import Store
 from starveri.evaluation.study import METHODS, THETAS, Study
 from starveri.evaluation.survey import Survey
-from starveri.planning.graph import Floats, Mask
+from starveri.planning.paths.graph import Floats, Mask
 
 _OF_NETWORK = {
     "Risk satellites": "risk_id",

@@ -24,7 +24,7 @@ from starveri.evaluation.findings import (
 from starveri.evaluation.store import Readings, Store
 from starveri.evaluation.study import METHODS, SHORTEST, THETAS, Case, Study
 from starveri.evaluation.survey import Survey
-from starveri.planning.graph import Floats
+from starveri.planning.paths.graph import Floats
 from starveri.simulation.step import Routing
 
 

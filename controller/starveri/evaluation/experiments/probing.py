@@ -21,7 +21,7 @@ from starveri.evaluation.findings import (
 )
 from starveri.evaluation.store import Store
 from starveri.evaluation.study import DRSA, OPTIMAL, Method, Study
-from starveri.planning.graph import Floats, Mask
+from starveri.planning.paths.graph import Floats, Mask
 from starveri.simulation.verdicts import ATTACKS, diverted_leg, is_late
 
 PERIODS_S = (1, 2, 5, 10, 30, 60, 120)

@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from starveri.planning.graph import TICK_MS, Floats, Ids, grow_trees_from_ground
+from starveri.planning.paths.graph import TICK_MS, Floats, Ids, grow_trees_from_ground
 from starveri.planning.step import Step
 from starveri.scenario.model import Place
 

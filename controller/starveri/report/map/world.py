@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from starveri.constellation.earth import MEAN_RADIUS_KM, Floats
 from starveri.constellation.snapshot import Layout
-from starveri.scenario.areas.countries import STEPS_PER_DEGREE, countries
+from starveri.scenario.atlas.countries import STEPS_PER_DEGREE, countries
 from starveri.scenario.model import Circle, RiskArea, Scenario
 
 Record = dict[str, Any]

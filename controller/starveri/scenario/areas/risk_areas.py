@@ -5,7 +5,7 @@ from __future__ import annotations
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from starveri.scenario.areas.countries import countries, find_country
+from starveri.scenario.atlas.countries import countries, find_country
 from starveri.scenario.formats.names import printable
 from starveri.scenario.model import Circle, RiskArea
 

@@ -5,16 +5,16 @@ from collections.abc import Iterable
 from functools import lru_cache
 
 from starveri.errors import InputError
-from starveri.scenario.areas.countries import country_called
-from starveri.scenario.formats.limits import MAX_NAME_LENGTH
-from starveri.scenario.formats.names import closest, fold, quoted, tidy, without_accents
-from starveri.scenario.ground.cities import (
+from starveri.scenario.atlas.cities import (
     City,
     cities,
     cities_called,
     city_spelled_like,
     country_code_of,
 )
+from starveri.scenario.atlas.countries import country_called
+from starveri.scenario.formats.limits import MAX_NAME_LENGTH
+from starveri.scenario.formats.names import closest, fold, quoted, tidy, without_accents
 from starveri.scenario.model import Place
 
 __all__ = ["City", "PlaceBook", "checked_name", "checked_place", "cities", "find_place"]

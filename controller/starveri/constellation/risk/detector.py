@@ -11,7 +11,6 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from starveri.constellation.access import footprint_rad
 from starveri.constellation.earth import (
     ECCENTRICITY_SQUARED,
     EQUATOR_RADIUS_KM,
@@ -24,8 +23,9 @@ from starveri.constellation.earth import (
     dot,
     rough_vertical,
 )
+from starveri.constellation.ground.access import footprint_rad
 from starveri.constellation.motion import Motion
-from starveri.constellation.regions import CircleRegion, PolygonRegion
+from starveri.constellation.risk.regions import CircleRegion, PolygonRegion
 from starveri.scenario.model import Circle, Ground, RiskArea
 
 TRACK_SPACING_KM = 0.5

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from starveri.constellation.snapshot import Snapshot
-from starveri.planning.graph import TICK_MS, Floats, Ids, Mask, Tree, arcs_of, grow_trees
+from starveri.planning.paths.graph import TICK_MS, Floats, Ids, Mask, Tree, arcs_of, grow_trees
 from starveri.scenario.model import Place
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 
 from starveri.constellation.motion import MAX_SPAN_S, Propagator
-from starveri.constellation.risk import RiskWatch
+from starveri.constellation.risk.detector import RiskWatch
 
 
 class Lingering:

@@ -10,8 +10,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from starveri.errors import InputError
+from starveri.scenario.atlas.cities import country_code_of
 from starveri.scenario.formats.names import closest, fold, quoted
-from starveri.scenario.ground.cities import country_code_of
 
 if TYPE_CHECKING:
     from shapely.geometry.base import BaseGeometry

@@ -12,7 +12,7 @@ from starveri.planning.planner import plan_flows
 from starveri.scenario.loading import load_scenario
 from tests.constellation.bounds import assert_bounds_hold
 from tests.constellation.builders import constellation
-from tests.constellation.catalogues import orbits_of, read
+from tests.scenario.orbits.catalogues import orbits_of, read
 
 IRIDIUM = "iridium-next-2019-03-09.tle"
 STARLINK_2022 = "starlink-2022-09-14.tle"

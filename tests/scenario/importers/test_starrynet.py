@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 
 from starveri.errors import InputError
-from starveri.scenario.conversion import import_starrynet
 from starveri.scenario.loading import load_scenario
 from starveri.scenario.model import LinkQuality, Links, WalkerShell
-from tests.scenario.saving import however_saved
+from starveri.scenario.to_toml import import_starrynet
+from tests.scenario.formats.saving import however_saved
 
 CONFIG = {
     "Name": 'Zoé\'s "net"',

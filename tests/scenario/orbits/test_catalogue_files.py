@@ -5,7 +5,7 @@ from dataclasses import astuple
 import pytest
 
 from starveri.errors import InputError
-from tests.constellation.catalogues import as_csv, as_json, as_tle, orbits_of, read, shell
+from tests.scenario.orbits.catalogues import as_csv, as_json, as_tle, orbits_of, read, shell
 
 RECORDS = shell(3, 8, 53, 1500)
 TLE, JSON, CSV = as_tle(RECORDS), as_json(RECORDS), as_csv(RECORDS)

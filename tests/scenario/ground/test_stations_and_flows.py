@@ -8,7 +8,7 @@ from starveri.scenario.ground.flows import read_flows
 from starveri.scenario.ground.places import PlaceBook
 from starveri.scenario.ground.stations import read_stations
 from starveri.scenario.model import Flow, Place
-from tests.scenario.saving import however_saved
+from tests.scenario.formats.saving import however_saved
 
 SAO_PAULO, ROLETTE = Place("São Paulo", -23.5, -46.75, 760), Place("Rolette, ND", 48.5, -99.25)
 CSV = 'name,lat,lon,elevation_m\nSão Paulo,-23.5,-46.75,760\n"Rolette, ND",48.5,-99.25,0\n'

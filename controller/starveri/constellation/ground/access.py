@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 from skyfield.api import wgs84
 
 from starveri.constellation.earth import VERTICAL_TILT_RAD, Floats, dot, pick, vertical_at
+from starveri.constellation.ground.sky_index import SkyIndex
 from starveri.constellation.motion import Motion
-from starveri.constellation.sky_index import SkyIndex
 from starveri.constellation.snapshot import LIGHT_KM_PER_MS, Access, GroundWays
 from starveri.scenario.model import Ground, Place
 

@@ -7,8 +7,8 @@ import math
 import numpy as np
 from scipy.spatial import KDTree
 
-from starveri.constellation.access import widest_angle_rad
 from starveri.constellation.earth import EQUATOR_RADIUS_KM, POLE_RADIUS_KM
+from starveri.constellation.ground.access import widest_angle_rad
 from starveri.constellation.motion import Motion
 from starveri.constellation.snapshot import LIGHT_KM_PER_MS, GroundWays
 from starveri.scenario.model import Ground

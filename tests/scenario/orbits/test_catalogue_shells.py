@@ -7,7 +7,7 @@ import pytest
 
 from starveri.errors import InputError
 from tests.constellation.builders import constellation
-from tests.constellation.catalogues import EPOCH, as_json, orbits_of, read, record, shell
+from tests.scenario.orbits.catalogues import EPOCH, as_json, orbits_of, read, record, shell
 
 
 @pytest.fixture

@@ -10,7 +10,7 @@ from shapely.geometry import shape
 
 from starveri.errors import InputError
 from starveri.scenario.areas.risk_areas import country_area, country_outlines, geojson_area
-from tests.scenario.saving import however_saved
+from tests.scenario.formats.saving import however_saved
 
 WORLD = box(-180, -90, 180, 90)
 

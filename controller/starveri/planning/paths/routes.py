@@ -7,7 +7,7 @@ from collections.abc import Callable, Collection, Iterable
 
 import numpy as np
 
-from starveri.planning.graph import (
+from starveri.planning.paths.graph import (
     TICK_MS,
     Arcs,
     Floats,

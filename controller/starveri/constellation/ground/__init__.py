@@ -1,0 +1,1 @@
+"""Places and the satellites' motion in; the ground links that exist, or soon may, out."""

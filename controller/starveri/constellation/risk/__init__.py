@@ -1,0 +1,1 @@
+"""Risk areas and the satellites' motion in; the satellites at risk out."""
