@@ -1,4 +1,4 @@
-"""What safety costs in plans and delay, simulated: ways by the ground, and room for jitter.
+"""What safety costs in plans and delay, simulated: bounces on the ground, and room for jitter.
 
 python -m benchmarks.costs [ground] [jitter]
 

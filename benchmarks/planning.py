@@ -29,7 +29,7 @@ TIMES_S = np.linspace(0, 5500, 12).tolist()
 
 
 def brute_force_delays_ms(snapshot, scenario):
-    """All-pairs Dijkstra, then each source's best way to every satellite by two segments, kept.
+    """All-pairs Dijkstra, then each source's best path to every satellite by two segments, kept.
 
     For nearest access and theta = 1.
     """
@@ -55,10 +55,10 @@ def brute_force_delays_ms(snapshot, scenario):
     def two_segments_ms(first):
         return (segment_ms[first][:, None] + segment_ms).min(axis=0)
 
-    ways = ((uplink(flow.src), uplink(flow.dst)) for flow in scenario.flows)
+    access = ((uplink(flow.src), uplink(flow.dst)) for flow in scenario.flows)
     return [
         up_ms + (two_segments_ms(first) + segment_ms[last]).min() + down_ms
-        for (first, up_ms), (last, down_ms) in ways
+        for (first, up_ms), (last, down_ms) in access
     ]
 
 

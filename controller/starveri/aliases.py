@@ -3,7 +3,8 @@
 import sys
 from importlib import import_module
 from importlib.machinery import ModuleSpec
-from types import ModuleType
+from operator import attrgetter
+from types import FunctionType, ModuleType
 from typing import TypeVar
 
 _Class = TypeVar("_Class", bound=type)
@@ -12,13 +13,17 @@ MODULES = {
     "starveri.evaluation.simulator": "starveri.simulation.simulator",
     "starveri.planning.nlrp": "starveri.planning.drsa.nlrp",
 }
-ATTRIBUTES: dict[str, dict[str, str]] = {}
+ATTRIBUTES: dict[str, dict[str, str]] = {
+    "Choice": {"stops": "checkpoints"},
+    "Step": {"ways": "access", "relay_on_the_way": "relay_on_path"},
+}
 
 
 def with_released_names(cls: _Class) -> _Class:
     """Gives a class the old names of its attributes, as `ATTRIBUTES` lists them."""
     for old, new in ATTRIBUTES[cls.__name__].items():
-        setattr(cls, old, property(lambda self, new=new: getattr(self, new)))  # type: ignore[misc]
+        member = vars(cls).get(new)
+        setattr(cls, old, member if isinstance(member, FunctionType) else property(attrgetter(new)))
     return cls
 
 

@@ -13,7 +13,7 @@ from dataclasses import replace
 from itertools import count
 from pathlib import Path
 
-from starveri.adversary.moves import Cargo
+from starveri.adversary.moves import Diverted
 from starveri.adversary.search import Adversary
 from starveri.constellation.constellation import Constellation
 from starveri.planning.planner import plan_flows
@@ -88,10 +88,10 @@ def attack_one_step(scenario, seed, seen, tally):
         tally.update([rules.ground_links, f"{len(scenario.risk_areas)} areas"])
         tally["failed links"] += bool(outage.links)
         tally["handover"] += nearest[0] != nearest[1]
-        for adversary, way in zip(adversaries, (plan, plan.reversed()), strict=True):
-            for walk in adversary.accepted(way, tries_all=True):
+        for adversary, direction in zip(adversaries, (plan, plan.reversed()), strict=True):
+            for walk in adversary.accepted(direction, tries_all=True):
                 tally["ACCEPTED"] += 1
-                print(f"seed {seed}: {walk} passes {way}")
+                print(f"seed {seed}: {walk} passes {direction}")
         tally["ACCEPTED"] += bool(adversaries[1].quickest_accepted(plan))
         if plan.dst_link.timed:
             holes = {
@@ -101,7 +101,7 @@ def attack_one_step(scenario, seed, seen, tally):
 
 
 def hole_of(walk, plan):
-    if walk.move.cargo is Cargo.PAYLOAD:
+    if walk.move.diverted is Diverted.PAYLOAD:
         return "spliced payload"
     if walk.path[0] == plan.flow.src and walk.path[1] != plan.path[0]:
         return "another uplink"

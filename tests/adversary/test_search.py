@@ -8,7 +8,7 @@ import pytest
 
 import starveri
 from starveri.adversary import moves, search
-from starveri.adversary.moves import Cargo, Disguise, Entry
+from starveri.adversary.moves import Diverted, Entry, Forgery
 from starveri.adversary.search import Adversary
 from starveri.planning.legs import legs_of
 from starveri.planning.planner import plan_flows
@@ -89,7 +89,7 @@ def test_stamps_that_do_not_cover_the_payload_are_found(weakened):
     usual = protocol.checkpoint_mac
     weakened.setattr(protocol, "checkpoint_mac", lambda key, _, *rest: usual(key, b"", *rest))
     snapshot, plan = demo_at(0)
-    assert Adversary(snapshot).quickest_accepted(plan).move.cargo is Cargo.PAYLOAD
+    assert Adversary(snapshot).quickest_accepted(plan).move.diverted is Diverted.PAYLOAD
 
 
 def test_times_that_can_be_laundered_are_found(weakened):
@@ -97,8 +97,8 @@ def test_times_that_can_be_laundered_are_found(weakened):
     weakened.setattr(protocol, "checkpoint_mac", lambda k, d, _, t: usual(k, d, (0, b""), t))
     weakened.setattr(protocol, "_require_quick_legs", lambda *_: None)
     snapshot, plan = demo_at(0)
-    disguises = {walk.move.disguise for walk in Adversary(snapshot).accepted(plan) if walk.leg == 1}
-    assert Disguise.LAUNDERED in disguises and Disguise.FORGED not in disguises
+    forgeries = {walk.move.forgery for walk in Adversary(snapshot).accepted(plan) if walk.leg == 1}
+    assert Forgery.LAUNDERED in forgeries and Forgery.FORGED not in forgeries
 
 
 def test_untimed_ground_links_that_nobody_vouches_for_are_found(weakened):
@@ -132,7 +132,7 @@ def test_reroutes_are_real_walks_and_the_quickest_that_networkx_finds(seed):
 
 
 def test_another_uplink_misses_the_planned_first_satellite():
-    snapshot, plan = demo_at(0)  # the planned one is the quickest way to risk
+    snapshot, plan = demo_at(0)  # the planned one is the quickest path to risk
     walk = Adversary(snapshot).by_another_uplink(plan)
     assert walk.path[0] == plan.flow.src and plan.path[0] not in walk.path
     assert walk.path[-1] == plan.relays[0] and 11 in walk.path

@@ -1,4 +1,4 @@
-"""Lingering risk and the ways by the ground, against snapshots taken densely over time."""
+"""Lingering risk and the ground links, against snapshots taken densely over time."""
 
 from dataclasses import replace
 
@@ -48,7 +48,7 @@ def test_every_ground_link_of_the_horizon_is_possible_and_never_quicker(ground, 
     scenario = replace(starveri.load_scenario("paper-workload"), ground=ground, step_s=step_s)
     constellation, risen = starveri.Constellation(scenario), 0
     for time_s in (0, 700, 3100):
-        # Neither a failure nor asking for fewer places takes a way from the attacker.
+        # Neither a failure nor asking for fewer places takes a link from the attacker.
         now = constellation.snapshot(time_s, scenario.places[:2], Outage(frozenset(range(500))))
         possible = now.access.possible
         least_ms = dict(
@@ -56,10 +56,10 @@ def test_every_ground_link_of_the_horizon_is_possible_and_never_quicker(ground, 
         )
         counts = []
         for later_s in np.linspace(time_s, time_s + step_s + 1, 6):
-            ways = constellation.snapshot(later_s).access.ways_in_view(1584)
-            for ends, delay_ms in zip(ways.ends.tolist(), ways.least_delay_ms, strict=True):
+            links = constellation.snapshot(later_s).access.links_in_view(1584)
+            for ends, delay_ms in zip(links.ends.tolist(), links.least_delay_ms, strict=True):
                 assert least_ms[tuple(ends)] <= delay_ms
-            counts.append({*map(tuple, ways.ends.tolist())})
+            counts.append({*map(tuple, links.ends.tolist())})
         risen += len(counts[-1] - counts[0])
         assert step_s > 1 or len(least_ms) < 1.1 * len(counts[0])
     assert risen
@@ -73,8 +73,8 @@ def test_no_terminal_bounces_a_packet_quicker_than_the_bound_for_anywhere(name):
         Place(str(n), draws.uniform(-90, 90), draws.uniform(-180, 180), draws.uniform(0, 8000))
         for n in range(300)
     ]
-    ways = constellation.snapshot(50).access.possible
-    least_ms = dict(zip(map(tuple, ways.ends.tolist()), ways.least_delay_ms, strict=True))
+    links = constellation.snapshot(50).access.possible
+    least_ms = dict(zip(map(tuple, links.ends.tolist()), links.least_delay_ms, strict=True))
     access, ratios = constellation.snapshot(52, terminals).access, []
     for terminal in terminals:
         seen = sorted(zip(*(column.tolist() for column in access.in_view(terminal)), strict=True))

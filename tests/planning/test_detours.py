@@ -51,7 +51,7 @@ def test_detours_are_real_walks_and_the_cheapest_that_networkx_finds(find, seed)
         assert find(snapshot, plan) == min(found, key=lambda d: d.extra_ms, default=None)
 
 
-def test_risk_beyond_the_last_satellite_is_cheapest_on_the_way_down():
+def test_risk_beyond_the_last_satellite_is_cheapest_before_the_downlink():
     grid = FlatGrid([(4, 9)])
     snapshot, flows, scenario = grid.between((4, 2), (4, 7))
     (plan,) = plan_flows(snapshot, flows, scenario)
@@ -61,7 +61,7 @@ def test_risk_beyond_the_last_satellite_is_cheapest_on_the_way_down():
     assert cheapest_detour(snapshot, plan, 0).extra_ms == 30
 
 
-def test_the_way_down_loses_a_tie():
+def test_the_downlink_loses_a_tie():
     snapshot, flows, scenario = FlatGrid([(6, 7)]).between((4, 2), (4, 7))
     (plan,) = plan_flows(snapshot, flows, scenario)
     assert cheapest_detour(snapshot, plan, 1).extra_ms == 20

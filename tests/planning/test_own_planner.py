@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from starveri.planning.plan_json import plan_as_json
-from starveri.planning.planner import Choice, Refusal, plan_flows
+from starveri.planning.planner import Choice, Refusal, Step, plan_flows
 from tests.planning.cases import FlatGrid
 
 SRC, DST, CORNER = 42, 126, 46  # (2, 2), (6, 6) and (2, 6)
@@ -55,6 +55,15 @@ def test_a_good_choice_gets_segments_and_thresholds():
 def test_a_choice_that_breaks_a_rule_is_refused(answer, rules, status):
     plan = plan_with(answer, **rules)
     assert (plan.status, plan.path, plan.shortest_delay_ms) == (status, (), 44)
+
+
+def test_the_names_of_the_first_release_give_what_the_present_ones_do():
+    snapshot, (flow,), scenario = FlatGrid([(4, 4)]).between((2, 2), (2, 7))
+    step = Step(snapshot, scenario, [flow])
+    first, last, _ = step.ways(flow).shortest
+    assert step.ways(flow) == step.access(flow)
+    assert step.relay_on_the_way(first, last) == step.relay_on_path(first, last) is not None
+    assert Choice(SRC, (CORNER,), DST).stops == (SRC, CORNER, DST)
 
 
 def test_among_equally_short_paths_one_that_keeps_theta_is_taken():

@@ -91,10 +91,15 @@ def test_no_detour_fits_under_a_sound_limit_despite_drift_and_clock_error(cases)
     for reference, plan in planned(cases, "sound"):
         clock_ms = 2 * reference.rules.clock_error_ms
         limits = [(s.path[0], s.path[-1], s.delay_ms, s.threshold_ms) for s in plan.segments]
-        for way in (plan, plan.reversed()) if reference.rules.ground_links == "timed" else ():
-            link = way.src_link
+        for direction in (plan, plan.reversed()) if reference.rules.ground_links == "timed" else ():
+            link = direction.src_link
             limits.append(
-                (reference.node_of(way.flow.src), way.path[0], link.delay_ms, link.threshold_ms)
+                (
+                    reference.node_of(direction.flow.src),
+                    direction.path[0],
+                    link.delay_ms,
+                    link.threshold_ms,
+                )
             )
         for a, b, delay_ms, threshold_ms in limits:
             looks_ms = reference.quickest_via_ms[a, b]

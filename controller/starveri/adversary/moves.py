@@ -19,7 +19,7 @@ from starveri_agent.protocol.timing import STAMP_MASK
 _DELAY_US, _LIMIT_US, _LATE_US = 1000, 2000, 100_000  # for trying moves apart from any plan
 
 
-class Cargo(StrEnum):
+class Diverted(StrEnum):
     PACKET = "packet"  # it misses the checkpoints in between
     PAYLOAD = "payload"  # the header collects their stamps over a blank, and waits for it
 
@@ -30,7 +30,7 @@ class Entry(StrEnum):
     LAST_SATELLITE = "last-satellite"  # which forwards it down, unasked
 
 
-class Disguise(StrEnum):
+class Forgery(StrEnum):
     NONE = "none"
     FORGED = "forged"  # the time at which the last leg began is moved forward
     LAUNDERED = "laundered"  # and moved back after the checkpoint
@@ -39,19 +39,19 @@ class Disguise(StrEnum):
 class Move(NamedTuple):
     first_leg: int  # the walk replaces these legs, and those between
     last_leg: int
-    cargo: Cargo
+    diverted: Diverted
     entry: Entry
-    disguise: Disguise
+    forgery: Forgery
 
 
 def all_moves(shape: Shape) -> Iterator[Move]:
-    way_down = shape.leg_count - 1
+    downlink = shape.leg_count - 1
     for first, last in combinations_with_replacement(range(shape.leg_count), 2):
-        is_tunnel = shape.has_tunnels and last in (0, way_down)
+        is_tunnel = shape.has_tunnels and last in (0, downlink)
         entries = [Entry.OTHER_LINK, *([] if is_tunnel else [Entry.PLANNED_LINK])]
-        entries += [Entry.LAST_SATELLITE] if last == way_down else []
-        cargoes = list(Cargo) if first < last else [Cargo.PACKET]
-        yield from (Move(first, last, *rest) for rest in product(cargoes, entries, Disguise))
+        entries += [Entry.LAST_SATELLITE] if last == downlink else []
+        parts = list(Diverted) if first < last else [Diverted.PACKET]
+        yield from (Move(first, last, *rest) for rest in product(parts, entries, Forgery))
 
 
 @cache
@@ -62,7 +62,7 @@ def open_moves(wire_type: type[Wire], shape: Shape) -> tuple[tuple[Move, bool], 
     for move in all_moves(shape):
         if is_accepted(wire, move, _DELAY_US, delays_us, limits_us):
             passes_late = is_accepted(wire, move, _LATE_US, delays_us, limits_us)
-            if passes_late or move.disguise is Disguise.NONE:
+            if passes_late or move.forgery is Forgery.NONE:
                 found.append((move, passes_late))
     return tuple(found)
 
@@ -83,7 +83,7 @@ def is_accepted(
         if leg == move.first_leg:
             back_us = now_us + walk_us
         if leg == move.last_leg:
-            is_waiting = leg > move.first_leg and move.cargo is Cargo.PAYLOAD
+            is_waiting = leg > move.first_leg and move.diverted is Diverted.PAYLOAD
             took_us = max(back_us - now_us, delay_us if is_waiting else 0)
             now_us += took_us
             whole = packet[:payload_at] + sent[payload_at:]
@@ -91,7 +91,7 @@ def is_accepted(
         elif not move.first_leg <= leg < move.last_leg:
             now_us += delay_us
             packet = wire.arrive(leg, packet, now_us, True)
-        elif move.cargo is Cargo.PAYLOAD:
+        elif move.diverted is Diverted.PAYLOAD:
             now_us += max(delay_us, min(limit_us, back_us - now_us))
             packet = wire.arrive(leg, packet[:payload_at].ljust(len(sent), b"\0"), now_us, True)
     return packet is not None and packet[ipv6.HEADER_BYTES :] == PING[ipv6.HEADER_BYTES :]
@@ -99,10 +99,10 @@ def is_accepted(
 
 def _returned(wire: Wire, move: Move, packet: bytes, at_us: int, late_us: int) -> bytes | None:
     time_at = wire.time_offset(move.last_leg)
-    if move.disguise is not Disguise.NONE:
+    if move.forgery is not Forgery.NONE:
         packet = shifted(packet, time_at, late_us)
     onward = wire.arrive(move.last_leg, packet, at_us, move.entry is not Entry.OTHER_LINK)
-    if onward and move.disguise is Disguise.LAUNDERED and len(onward) == len(packet):
+    if onward and move.forgery is Forgery.LAUNDERED and len(onward) == len(packet):
         return shifted(onward, time_at, -late_us)
     return onward
 

@@ -16,20 +16,20 @@ from starveri.planning.legs import Node
 from starveri.scenario.model import Place
 
 
-class Way(NamedTuple):
+class RiskPath(NamedTuple):
     nodes: tuple[Node, ...]
     risk_satellite: int
     delay_ms: float
 
 
-class Terrain:
+class PhysicalNetwork:
     """Any place passes a packet on, to any satellite that it sees."""
 
     def __init__(self, snapshot: Snapshot) -> None:
         satellites = len(snapshot.layout.shell)
         self._nodes: list[Node] = [*range(satellites), *snapshot.access.rows]
         self._of_place = {place: satellites + row for place, row in snapshot.access.rows.items()}
-        ground = snapshot.access.ways_in_view(satellites)
+        ground = snapshot.access.links_in_view(satellites)
         a, b = np.concatenate([snapshot.layout.link_ends[snapshot.link_up], ground.ends]).T
         delay_ms = np.concatenate([snapshot.link_delay_ms[snapshot.link_up], ground.least_delay_ms])
         tails, heads = np.concatenate([a, b]), np.concatenate([b, a])
@@ -48,22 +48,22 @@ class Terrain:
     def through_risk_ms(self, start: Node, end: Node) -> float:
         return min(map(add, self._column(start), self._column(end)), default=math.inf)
 
-    def way(self, start: Node, end: Node) -> Way | None:
+    def path(self, start: Node, end: Node) -> RiskPath | None:
         """The quickest through a risk satellite. It may pass any node twice."""
         via_ms = np.add(self._column(start), self._column(end))
         if not (via_ms < math.inf).any():
             return None
         entry = int(via_ms.argmin())
-        way_in, way_out = (
+        inbound, outbound = (
             _back_to_root(self._towards_risk[entry], self._index(node)) for node in (start, end)
         )
-        return self._joined(way_in, way_out[::-1], via_ms.item(entry))
+        return self._joined(inbound, outbound[::-1], via_ms.item(entry))
 
-    def way_around(self, start: Node, end: Node, *avoided: Node) -> Way | None:
+    def path_avoiding(self, start: Node, end: Node, *avoided: Node) -> RiskPath | None:
         """The quickest that passes through none of those nodes."""
-        way = self.way(start, end)
-        if way is None or set(avoided).isdisjoint(way.nodes[1:-1]):
-            return way
+        path = self.path(start, end)
+        if path is None or set(avoided).isdisjoint(path.nodes[1:-1]):
+            return path
         links = self._links.copy()
         links.data[np.isin(links.indices, [*map(self._index, avoided)])] = math.inf
         out_ms, from_end = dijkstra(links, indices=self._index(end), return_predecessors=True)
@@ -72,11 +72,13 @@ class Terrain:
         if via_ms.min() == math.inf:
             return None
         entry = self._entries.item(via_ms.argmin())
-        way_in = _back_to_root(from_start, entry)[::-1]
-        return self._joined(way_in, _back_to_root(from_end, entry), float(via_ms.min()))
+        inbound = _back_to_root(from_start, entry)[::-1]
+        return self._joined(inbound, _back_to_root(from_end, entry), float(via_ms.min()))
 
-    def _joined(self, way_in: list[int], way_out: list[int], delay_ms: float) -> Way:
-        return Way(tuple([self._nodes[n] for n in way_in + way_out[1:]]), way_in[-1], delay_ms)
+    def _joined(self, inbound: list[int], outbound: list[int], delay_ms: float) -> RiskPath:
+        return RiskPath(
+            tuple([self._nodes[n] for n in inbound + outbound[1:]]), inbound[-1], delay_ms
+        )
 
     def _index(self, node: Node) -> int:
         return self._of_place[node] if isinstance(node, Place) else node

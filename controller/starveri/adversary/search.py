@@ -8,14 +8,14 @@ from dataclasses import dataclass
 from weakref import WeakKeyDictionary
 
 from starveri.adversary.moves import Entry, Move, all_moves, is_accepted, open_moves
-from starveri.adversary.network import Terrain, Way
+from starveri.adversary.network import PhysicalNetwork, RiskPath
 from starveri.adversary.wire import AgentWire, Shape, Wire
 from starveri.constellation.snapshot import Snapshot
 from starveri.planning.legs import Leg, Node, legs_of
 from starveri.planning.plan import Plan
 from starveri_agent.protocol.timing import limit_us, too_slow
 
-_TERRAINS: WeakKeyDictionary[Snapshot, Terrain] = WeakKeyDictionary()
+_NETWORKS: WeakKeyDictionary[Snapshot, PhysicalNetwork] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True)
@@ -35,9 +35,9 @@ class Adversary:
     def __init__(
         self, snapshot: Snapshot, clock_error_ms: float = 0.0, wire_type: type[Wire] = AgentWire
     ) -> None:
-        if snapshot not in _TERRAINS:
-            _TERRAINS[snapshot] = Terrain(snapshot)
-        self._terrain = _TERRAINS[snapshot]
+        if snapshot not in _NETWORKS:
+            _NETWORKS[snapshot] = PhysicalNetwork(snapshot)
+        self._network = _NETWORKS[snapshot]
         self._clocks_ms = 2 * clock_error_ms
         self._wire_type = wire_type
         self._wires: dict[Shape, Wire] = {}
@@ -57,24 +57,24 @@ class Adversary:
         shape = Shape(len(legs), not plan.src_link.timed)
         limits_us = [limit_us(leg.delay_ms, leg.threshold_ms) for leg in legs]
         moves = open_moves(self._wire_type, shape)
-        hopeful = []
+        promising = []
         for move, passes_late in [(m, True) for m in all_moves(shape)] if tries_all else moves:
             start, end, down_ms = _ends(legs, move)
-            walk_ms = self._terrain.through_risk_ms(start, end) + down_ms
+            walk_ms = self._network.through_risk_ms(start, end) + down_ms
             replaced = slice(move.first_leg, move.last_leg + 1)
             if walk_ms < math.inf and (
                 passes_late or self._fits(walk_ms, sum(limits_us[replaced]))
             ):
-                hopeful.append(
+                promising.append(
                     (walk_ms - sum(leg.delay_ms for leg in legs[replaced]), walk_ms, move)
                 )
-        for extra_ms, walk_ms, move in sorted(hopeful):
+        for extra_ms, walk_ms, move in sorted(promising):
             delays_us = [round(leg.delay_ms * 1000) for leg in legs]
             if is_accepted(self._wire(shape), move, self._seen_us(walk_ms), delays_us, limits_us):
-                way = self._terrain.way(*_ends(legs, move)[:2])
-                assert way
-                path = way.nodes + legs[-1].nodes[-1:] * (move.entry is Entry.LAST_SATELLITE)
-                yield Walk(legs[move.first_leg].number, path, way.risk_satellite, extra_ms, move)
+                found = self._network.path(*_ends(legs, move)[:2])
+                assert found
+                path = found.nodes + legs[-1].nodes[-1:] * (move.entry is Entry.LAST_SATELLITE)
+                yield Walk(legs[move.first_leg].number, path, found.risk_satellite, extra_ms, move)
 
     def best_reroute(self, plan: Plan) -> Walk | None:
         """Of what routes alone can do, the quickest that is in time; if none is, the quickest."""
@@ -87,21 +87,21 @@ class Adversary:
         return min(found)[-1] if found else None
 
     def reroute(self, leg: Leg) -> Walk | None:
-        """In place of a segment; or, before the way down, from the last satellite back to it."""
+        """In place of a segment; or, before the downlink, from the last satellite back to it."""
         if len(leg.nodes) == 1:
             return None
-        # The leg's own end would take the packet, so the way must not pass it.
+        # The leg's own end would take the packet, so the walk must not pass it.
         start, end = leg.nodes[0], leg.nodes[-1]
         if leg.is_ground_link:
-            return _walk(leg.number, self._terrain.way_around(start, start, end), 0.0)
-        return _walk(leg.number, self._terrain.way_around(start, end, end), leg.delay_ms)
+            return _walk(leg.number, self._network.path_avoiding(start, start, end), 0.0)
+        return _walk(leg.number, self._network.path_avoiding(start, end, end), leg.delay_ms)
 
     def by_another_uplink(self, plan: Plan) -> Walk | None:
         """From the source to the end of the first segment, missing the first satellite."""
         uplink, segment, *_ = legs_of(plan)
         (src, first), end = uplink.nodes, segment.nodes[-1]
-        way = self._terrain.way_around(src, end, end, first)
-        return _walk(segment.number, way, uplink.delay_ms + segment.delay_ms)
+        path = self._network.path_avoiding(src, end, end, first)
+        return _walk(segment.number, path, uplink.delay_ms + segment.delay_ms)
 
     def _is_in_time(self, plan: Plan, leg: Leg, walk: Walk) -> bool:
         if leg.is_ground_link and plan.dst_link and not plan.dst_link.timed:
@@ -129,5 +129,5 @@ def _ends(legs: Sequence[Leg], move: Move) -> tuple[Node, Node, float]:
     return start, last.nodes[-1], 0.0
 
 
-def _walk(leg: int, way: Way | None, replaced_ms: float) -> Walk | None:
-    return way and Walk(leg, way.nodes, way.risk_satellite, way.delay_ms - replaced_ms)
+def _walk(leg: int, path: RiskPath | None, replaced_ms: float) -> Walk | None:
+    return path and Walk(leg, path.nodes, path.risk_satellite, path.delay_ms - replaced_ms)

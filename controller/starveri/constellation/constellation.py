@@ -7,11 +7,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from starveri.constellation.ground.access import Stations
+from starveri.constellation.ground.access import Visibility
 from starveri.constellation.layout import lay_out
 from starveri.constellation.links import LinkGeometry, working_satellites
 from starveri.constellation.motion import Propagator
-from starveri.constellation.risk.detector import RiskWatch
+from starveri.constellation.risk.detector import RiskDetector
 from starveri.constellation.risk.lingering import Lingering
 from starveri.constellation.snapshot import LIGHT_KM_PER_MS, Snapshot
 from starveri.errors import InputError
@@ -28,12 +28,12 @@ class Constellation:
         self.layout = lay_out(scenario.shells)
         self._propagator = Propagator(scenario)
         self._links = LinkGeometry(scenario, self.layout)
-        self._watches = [RiskWatch(area, scenario.ground) for area in scenario.risk_areas]
+        self._detectors = [RiskDetector(area, scenario.ground) for area in scenario.risk_areas]
         self._lingering = [
-            Lingering(watch, self._propagator, area.linger_s)
-            for watch, area in zip(self._watches, scenario.risk_areas, strict=True)
+            Lingering(detector, self._propagator, area.linger_s)
+            for detector, area in zip(self._detectors, scenario.risk_areas, strict=True)
         ]
-        self._own_stations = self._last_stations = Stations(scenario.places, scenario.ground)
+        self._own_places = self._last_places = Visibility(scenario.places, scenario.ground)
 
     def snapshot(
         self, time_s: float, places: Sequence[Place] | None = None, outage: Outage | None = None
@@ -51,14 +51,14 @@ class Constellation:
         now = next(pieces)
         links = self._links.measure(now)
         at_risk = [
-            lingering.at_risk(time_s).union(watch.at_risk(now))
-            for watch, lingering in zip(self._watches, self._lingering, strict=True)
+            lingering.at_risk(time_s).union(detector.at_risk(now))
+            for detector, lingering in zip(self._detectors, self._lingering, strict=True)
         ]
         travel_km = now.top_speed_km_per_s * now.span_s
         for later in pieces:
             links = links.followed_by(self._links.measure(later))
-            for satellites, watch in zip(at_risk, self._watches, strict=True):
-                satellites.update(watch.at_risk(later))
+            for satellites, detector in zip(at_risk, self._detectors, strict=True):
+                satellites.update(detector.at_risk(later))
             travel_km += later.top_speed_km_per_s * later.span_s
 
         length_km, least_km, possible = links.length_km, links.least_km, links.ever_in_sight
@@ -74,7 +74,7 @@ class Constellation:
             working = working_satellites(outage, len(self.layout.shell))
             link_up = link_up & self._links.in_service(outage)
         ground = self.scenario.ground
-        access = self._stations(places).access(now, working, travel_km)
+        access = self._visibility(places).access(now, working, travel_km)
         if ground.bounces == "anywhere" and access.possible:
             from starveri.constellation.ground.bounces import (
                 with_bounces_anywhere,  # slow to import
@@ -97,14 +97,14 @@ class Constellation:
             link_least_delay_ms=least_km / LIGHT_KM_PER_MS,
         )
 
-    def _stations(self, places: Sequence[Place] | None) -> Stations:
+    def _visibility(self, places: Sequence[Place] | None) -> Visibility:
         if places is None:
-            return self._own_stations
-        stations = self._last_stations
-        if stations.places != tuple(places):
-            stations = Stations(tuple(places), self.scenario.ground, self.scenario.places)
-            self._last_stations = stations
-        return stations
+            return self._own_places
+        visibility = self._last_places
+        if visibility.places != tuple(places):
+            visibility = Visibility(tuple(places), self.scenario.ground, self.scenario.places)
+            self._last_places = visibility
+        return visibility
 
     def _check(self, outage: Outage) -> None:
         count = len(self.layout.shell)

@@ -73,10 +73,10 @@ class Propagator:
         return (self.at(time_s + piece * span_s, span_s) for piece in range(count))
 
     def at(self, time_s: float, span_s: float = 0.0) -> Motion:
-        for on_the_way_s in decay_checks_s(time_s):
-            if on_the_way_s not in self._checked_s:
-                self._propagate(on_the_way_s)
-                self._checked_s.add(on_the_way_s)
+        for earlier_s in decay_checks_s(time_s):
+            if earlier_s not in self._checked_s:
+                self._propagate(earlier_s)
+                self._checked_s.add(earlier_s)
         position, velocity = self._propagate(time_s)
         radius = np.sqrt(dot(position, position))
         lowest, highest = float(radius.min()), float(radius.max())

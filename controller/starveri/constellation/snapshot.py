@@ -30,8 +30,8 @@ class Layout:
 
 
 @dataclass(frozen=True, eq=False)
-class GroundWays:
-    """Every way by the ground that a detour may take within the horizon, as further links.
+class GroundLinkTable:
+    """Every ground link that a detour may take within the horizon.
 
     Places are numbered after the satellites, in the order of `Access.rows`; then come the
     scenario's other places. Two satellites as ends are a bounce somewhere between them.
@@ -54,11 +54,13 @@ class Access:
     satellites: NDArray[np.intp]
     delay_ms: NDArray[np.float64]
     # Also with failed satellites, and those about to rise or set. None is just the links above.
-    possible: GroundWays | None = None
+    possible: GroundLinkTable | None = None
 
-    def ways_in_view(self, satellite_count: int) -> GroundWays:
+    def links_in_view(self, satellite_count: int) -> GroundLinkTable:
         places = satellite_count + np.arange(len(self.rows)).repeat(np.diff(self.starts))
-        return GroundWays(len(self.rows), np.column_stack([self.satellites, places]), self.delay_ms)
+        return GroundLinkTable(
+            len(self.rows), np.column_stack([self.satellites, places]), self.delay_ms
+        )
 
     def in_view(self, place: Place) -> tuple[NDArray[np.intp], NDArray[np.float64]]:
         """The satellites that a place sees and the delay to each."""

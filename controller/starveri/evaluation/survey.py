@@ -23,8 +23,8 @@ from starveri.planning.plan import Plan
 from starveri.scenario.model import Scenario
 from starveri.simulation.step import Routing, run_steps
 
-LEGS = 5  # up to three segments, then the way down, and last the uplink, which is leg -1
-WAY_DOWN = 3
+LEGS = 5  # up to three segments, then the downlink, and last the uplink, which is leg -1
+DOWNLINK = 3
 _PLANS_IN_A_PART = 15_000  # a few seconds' work: the most that an interruption loses
 
 Detail = Literal["totals", "legs", "detour-bounds", "detours"]
@@ -115,10 +115,10 @@ def _totals(plan: Plan, at_risk: set[int]) -> list[float | None]:
 
 def _legs(snapshot: Snapshot, plan: Plan, detail: Detail) -> list[float | None]:
     """The legs as the agents time them. None becomes NaN."""
-    uplink, *segments, way_down = legs_of(plan)
+    uplink, *segments, downlink = legs_of(plan)
     width, adversary = len(_LEG_FIELDS[detail]), Adversary(snapshot) if detail != "legs" else None
     cells: list[float | None] = []
-    for leg in (*segments, *[None] * (WAY_DOWN - len(segments)), way_down, uplink):
+    for leg in (*segments, *[None] * (DOWNLINK - len(segments)), downlink, uplink):
         own: list[float | None] = []
         if leg:
             own += (leg.delay_ms, leg.threshold_ms, len(leg.nodes) - 1, _id(leg.satellites))

@@ -2,7 +2,9 @@
 
 from dataclasses import dataclass
 
-# Why a flow has no plan. docs/planning.md gives each one's meaning and mend.
+from starveri.aliases import with_released_names
+
+# Why a flow has no plan. docs/planning.md gives each one's meaning and fix.
 NO_SATELLITE_IN_VIEW = "no-satellite-in-view"
 DIFFERENT_SHELLS = "different-shells"
 NO_ROUTE = "no-route"
@@ -16,6 +18,7 @@ NEEDS_GRID = "needs-grid"
 INVALID_CHOICE = "invalid-choice"
 
 
+@with_released_names
 @dataclass(frozen=True)
 class Choice:
     """The satellites that stamp a flow's packets. Shortest paths join them."""
@@ -25,7 +28,7 @@ class Choice:
     dst_satellite: int
 
     @property
-    def stops(self) -> tuple[int, ...]:
+    def checkpoints(self) -> tuple[int, ...]:
         return (self.src_satellite, *self.relays, self.dst_satellite)
 
 

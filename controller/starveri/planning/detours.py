@@ -1,4 +1,4 @@
-"""The cheapest ways for an attacker to lead a plan's packets through a risk satellite.
+"""The cheapest detours by which an attacker can lead a plan's packets through a risk satellite.
 
 These keep to the links between satellites, as the paper does. `adversary` also uses the ground.
 """
@@ -24,7 +24,7 @@ class Detour:
     """A walk over working links that replaces one segment's path.
 
     It meets the segment's last satellite only at its end, because that satellite takes a packet
-    when it first arrives. With `segment == len(plan.segments)` it replaces the way down instead,
+    when it first arrives. With `segment == len(plan.segments)` it replaces the downlink instead,
     and leads from the last satellite back to it.
     """
 
@@ -51,7 +51,7 @@ def least_detour_delay_ms(snapshot: Snapshot, first: int, last: int) -> float:
     return risk_of(snapshot).over_up_links.via_ms(first, last)
 
 
-def way_to_risk(snapshot: Snapshot, satellite: int) -> tuple[int, ...] | None:
+def path_to_risk(snapshot: Snapshot, satellite: int) -> tuple[int, ...] | None:
     """From a satellite to the nearest risk satellite."""
     tree = _to_nearest_risk(risk_of(snapshot), satellite)
     return tuple(tree.path_to_root(satellite)) if tree else None
@@ -61,13 +61,13 @@ def _to_nearest_risk(risk: Risk, satellite: int) -> Tree | None:
     distances = risk.over_up_links
     if distances.nearest_ms[satellite] == math.inf:
         return None
-    return distances.trees[int(distances.by_gate_ms[:, satellite].argmin())]
+    return distances.trees[int(distances.by_entry_ms[:, satellite].argmin())]
 
 
 def _cheapest(
     risk: Risk, plan: Plan, only_segment: int | None, find: Callable[[Risk, Leg], Detour | None]
 ) -> Detour | None:
-    if not plan.ok or len(risk.gates) == 0:
+    if not plan.ok or len(risk.entries) == 0:
         return None
     legs = legs_of(plan)[1:]
     if only_segment is not None:
@@ -86,18 +86,20 @@ def _cheapest(
 def _rejoining_anywhere(risk: Risk, leg: Leg) -> Detour | None:
     first, *_, last = leg.satellites
     distances = risk.over_up_links
-    via_ms = distances.by_gate_ms[:, first] + distances.by_gate_ms[:, last]
-    gate = int(via_ms.argmin())
-    way_in = distances.trees[gate].path_to_root(first)
-    if last in way_in:
+    via_ms = distances.by_entry_ms[:, first] + distances.by_entry_ms[:, last]
+    entry = int(via_ms.argmin())
+    inbound = distances.trees[entry].path_to_root(first)
+    if last in inbound:
         (tree,) = grow_trees(_links_without(risk, last), [first])
-        via_ms = tree.delay_ms[risk.gates] + distances.by_gate_ms[:, last]
-        gate = int(via_ms.argmin())
-        way_in = tree.path_to_root(risk.gates.item(gate))[::-1]
-    if via_ms[gate] == math.inf:
+        via_ms = tree.delay_ms[risk.entries] + distances.by_entry_ms[:, last]
+        entry = int(via_ms.argmin())
+        inbound = tree.path_to_root(risk.entries.item(entry))[::-1]
+    if via_ms[entry] == math.inf:
         return None
-    way_out = distances.trees[gate].path_to_root(last)[::-1]
-    return Detour(leg.number, (*way_in, *way_out[1:]), way_in[-1], via_ms.item(gate) - leg.delay_ms)
+    outbound = distances.trees[entry].path_to_root(last)[::-1]
+    return Detour(
+        leg.number, (*inbound, *outbound[1:]), inbound[-1], via_ms.item(entry) - leg.delay_ms
+    )
 
 
 def _returning(risk: Risk, leg: Leg) -> Detour | None:
@@ -106,21 +108,23 @@ def _returning(risk: Risk, leg: Leg) -> Detour | None:
     if (tree := _to_nearest_risk(risk, turns[at])) is None:
         return None
     if last in tree.path_to_root(turns[at]):
-        tree = grow_forest(_links_without(risk, last), risk.gates)
+        tree = grow_forest(_links_without(risk, last), risk.entries)
         at = int(tree.delay_ms[turns].argmin())
     if tree.delay_ms[turns[at]] == math.inf:
         return None
-    way_in = tree.path_to_root(turns[at])
-    path = (*turns[:at], *way_in, *way_in[-2::-1], *turns[at + 1 :], last)
-    return Detour(leg.number, path, way_in[-1], 2 * tree.delay_ms.item(turns[at]))
+    inbound = tree.path_to_root(turns[at])
+    path = (*turns[:at], *inbound, *inbound[-2::-1], *turns[at + 1 :], last)
+    return Detour(leg.number, path, inbound[-1], 2 * tree.delay_ms.item(turns[at]))
 
 
 def _before_downlink(risk: Risk, leg: Leg) -> Detour | None:
     (last,) = leg.satellites
     if (tree := _to_nearest_risk(risk, last)) is None:
         return None
-    way_in = tree.path_to_root(last)
-    return Detour(leg.number, (*way_in, *way_in[-2::-1]), way_in[-1], 2 * tree.delay_ms.item(last))
+    inbound = tree.path_to_root(last)
+    return Detour(
+        leg.number, (*inbound, *inbound[-2::-1]), inbound[-1], 2 * tree.delay_ms.item(last)
+    )
 
 
 def _links_without(risk: Risk, satellite: int) -> csr_array:

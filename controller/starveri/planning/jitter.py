@@ -19,7 +19,7 @@ from starveri.scenario.model import DelayTrace, Place, Scenario
 _BISECTIONS = 40
 
 
-class Allowance:
+class JitterAllowance:
     """The wait that a leg exceeds no more often than its share of `false_reject_percent`."""
 
     def __init__(self, scenario: Scenario, arcs: Arcs) -> None:
@@ -57,7 +57,7 @@ class Allowance:
         total_us = np.zeros(arcs.satellite_count)
         total_us[arcs.head[is_in_tree]] = self.arc_jitter_us[is_in_tree]
         most_us = total_us.copy()
-        # Each round doubles the part of the way to the root that a satellite's figures cover.
+        # Each round doubles the part of the path to the root that a satellite's figures cover.
         above = np.where(tree.parent < 0, np.arange(len(total_us)), tree.parent)
         while ((further := above[above]) != above).any():
             total_us, most_us = total_us + total_us[above], np.maximum(most_us, most_us[above])

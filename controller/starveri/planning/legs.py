@@ -13,7 +13,7 @@ Node = int | Place  # a satellite's id, or a place
 
 
 class Leg(NamedTuple):
-    number: int  # -1 for the uplink, k for segment k, and then one more for the way down
+    number: int  # -1 for the uplink, k for segment k, and then one more for the downlink
     nodes: tuple[Node, ...]
     delay_ms: float
     threshold_ms: float | None
@@ -39,7 +39,7 @@ class Leg(NamedTuple):
 
 
 def legs_of(plan: Plan) -> tuple[Leg, ...]:
-    """In the order of the way. A flow without a plan has none."""
+    """From the source on. A flow without a plan has none."""
     up, down, segments = plan.src_link, plan.dst_link, plan.segments
     if up is None or down is None:
         return ()

@@ -32,7 +32,7 @@ class GroundLink:
 
 @dataclass(frozen=True)
 class Plan:
-    """A flow's way, which replies take in reverse; or, unless `status` is "ok", why it has none.
+    """A flow's path, which replies take in reverse; or, unless `status` is "ok", why it has none.
 
     A plan has at least one segment: where both ends use one satellite, that satellite alone.
     """
@@ -72,7 +72,7 @@ class Plan:
 
     @property
     def inflation_percent(self) -> float | None:
-        """How much longer the way is than the shortest."""
+        """How much longer the path is than the shortest."""
         delay_ms = self.delay_ms
         if delay_ms is None or not self.shortest_delay_ms:
             return None

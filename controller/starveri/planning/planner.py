@@ -36,7 +36,7 @@ def plan_flows(
 
 
 def _plan(step: Step, planner: Planner, flow: Flow) -> Plan:
-    shortest = step.ways(flow).shortest
+    shortest = step.access(flow).shortest
     if shortest is None:
         refusal = _why_unconnected(step, flow)
         return Plan(flow, refusal.status, refusal.reason)

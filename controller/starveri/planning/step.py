@@ -11,10 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from starveri.aliases import with_released_names
 from starveri.constellation.snapshot import Snapshot
 from starveri.planning import choice
 from starveri.planning.choice import Choice, Refusal
-from starveri.planning.jitter import Allowance
+from starveri.planning.jitter import JitterAllowance
 from starveri.planning.paths.graph import TICK_MS, Floats, Mask, Tree, grow_trees_from_ground
 from starveri.planning.paths.risk import risk_of
 from starveri.planning.paths.routes import Routes, unmarked
@@ -23,22 +24,23 @@ from starveri.planning.thresholds import Thresholds
 from starveri.scenario.model import Flow, Place, Scenario
 
 
-class Shortest(NamedTuple):
-    """A flow's quickest way from ground to ground, ignoring all risk."""
+class ShortestPath(NamedTuple):
+    """A flow's quickest path from ground to ground, ignoring all risk."""
 
     src_satellite: int
     dst_satellite: int
     delay_ms: float
 
 
-class Ways(NamedTuple):
+class FlowAccess(NamedTuple):
     """The satellites that a flow's ends may use, each with its delay to the ground."""
 
     src_uplinks: dict[int, float]
     dst_uplinks: dict[int, float]
-    shortest: Shortest | None  # None if an end sees no satellite or no path joins the ends
+    shortest: ShortestPath | None  # None if an end sees no satellite or no path joins the ends
 
 
+@with_released_names
 class Step:
     def __init__(self, snapshot: Snapshot, scenario: Scenario, flows: Sequence[Flow] = ()) -> None:
         """Naming the flows in advance lets their searches run together."""
@@ -46,7 +48,7 @@ class Step:
         self.scenario = scenario
         self.risk = risk_of(snapshot)
         self.too_close: Mask = self.risk.closer_than(scenario.verification.theta)
-        self.allowance = Allowance(scenario, self.risk.arcs)
+        self.allowance = JitterAllowance(scenario, self.risk.arcs)
         self.routes = Routes(
             self.risk.arcs, self.risk.up_delay_ms, self.too_close, self.allowance.arc_jitter_us
         )
@@ -56,14 +58,14 @@ class Step:
         self._ground_trees: dict[Place, Tree] = {}
         self._segments: dict[tuple[int, int], Segment | None] = {}
         # Hashing a flow costs more than planning an easy one, so known flows go by identity.
-        self._flows = tuple(flows)
+        self._flows = tuple(flows)  # while they live, no other flow gets their ids
         ends = [(self.uplinks(flow.src), self.uplinks(flow.dst)) for flow in flows]
         if scenario.ground.access == "best":
             self._search_from_ground([flow.src for flow in flows])
         else:
             self.routes.prepare_pairs([(a, b) for ups, downs in ends for a in ups for b in downs])
-        self._ways = {
-            id(flow): Ways(ups, downs, self._shortest(flow.src, ups, downs))
+        self._access = {
+            id(flow): FlowAccess(ups, downs, self._shortest(flow.src, ups, downs))
             for flow, (ups, downs) in zip(flows, ends, strict=True)
         }
 
@@ -109,12 +111,12 @@ class Step:
         )
         return Refusal(choice.TOO_LITTLE_MARGIN, reason)
 
-    def ways(self, flow: Flow) -> Ways:
-        ways = self._ways.get(id(flow))
-        if ways is None:
+    def access(self, flow: Flow) -> FlowAccess:
+        access = self._access.get(id(flow))
+        if access is None:
             ups, downs = self.uplinks(flow.src), self.uplinks(flow.dst)
-            ways = Ways(ups, downs, self._shortest(flow.src, ups, downs))
-        return ways
+            access = FlowAccess(ups, downs, self._shortest(flow.src, ups, downs))
+        return access
 
     def segment(self, a: int, b: int) -> Segment | None:
         """The shortest path from `a` to `b` if it is admissible: clear of risk, with margin."""
@@ -126,7 +128,7 @@ class Step:
         self._segments[ends] = segment
         return segment
 
-    def relay_on_the_way(self, a: int, b: int) -> int | None:
+    def relay_on_path(self, a: int, b: int) -> int | None:
         """A satellite that cuts the shortest path into two admissible segments, if one is found.
 
         Along the path the first part loses slack and the second gains it, also beyond what
@@ -169,47 +171,49 @@ class Step:
 
     def check(self, flow: Flow, chosen: Choice) -> tuple[Segment, ...] | Refusal:
         """A choice's segments, or the first of the scenario's rules that it breaks."""
-        ups, downs, _ = self.ways(flow)
-        stops, relays = chosen.stops, chosen.relays
-        if stops[0] not in ups or stops[-1] not in downs:
-            place, satellite = (flow.dst, stops[-1]) if stops[0] in ups else (flow.src, stops[0])
+        ups, downs, _ = self.access(flow)
+        checkpoints, relays = chosen.checkpoints, chosen.relays
+        if checkpoints[0] not in ups or checkpoints[-1] not in downs:
+            place, satellite = (
+                (flow.dst, checkpoints[-1]) if checkpoints[0] in ups else (flow.src, checkpoints[0])
+            )
             reason = f"{place.name} cannot use satellite {satellite} under the access rule."
             return Refusal(choice.INVALID_CHOICE, reason)
         for relay in relays:
             if not 0 <= relay < len(self.too_close):
                 return Refusal(choice.INVALID_CHOICE, f"Relay {relay} is not a satellite's id.")
-            if stops.count(relay) > 1:
+            if checkpoints.count(relay) > 1:
                 reason = f"Relay {relay} is chosen twice, or is an end's satellite."
                 return Refusal(choice.INVALID_CHOICE, reason)
         if relays and len(relays) > (max_relays := self.scenario.verification.max_relays):
             reason = f"max_relays is {max_relays}, but the route needs {len(relays)}."
             return Refusal(choice.TOO_MANY_RELAYS, reason)
         segments = []
-        for a, b in pairwise(map(index, stops)):  # a planner may answer in numpy's integers
+        for a, b in pairwise(map(index, checkpoints)):  # a planner may answer in numpy's integers
             segment = self.segment(a, b)
             if segment is None:
                 return self._why_inadmissible(a, b)
             segments.append(segment)
-        for place, satellite in ((flow.src, stops[0]), (flow.dst, stops[-1])):
+        for place, satellite in ((flow.src, checkpoints[0]), (flow.dst, checkpoints[-1])):
             if self.ground_link(place, satellite) is None:
                 return self.why_ground_link_fails(place, index(satellite))
         return tuple(segments)
 
     def _shortest(
         self, src: Place, ups: dict[int, float], downs: dict[int, float]
-    ) -> Shortest | None:
+    ) -> ShortestPath | None:
         if not ups or not downs:
             return None
         if self.scenario.ground.access == "nearest":
             (first,), (last,) = ups, downs
             delay_ms = ups[first] + self.routes.delay_ms(first, last) + downs[last]
-            return Shortest(first, last, unmarked(delay_ms)) if delay_ms < math.inf else None
+            return ShortestPath(first, last, unmarked(delay_ms)) if delay_ms < math.inf else None
         self._search_from_ground([src])
         tree = self._ground_trees[src]
         delay_ms, last = min((tree.delay_ms.item(s) + ms, s) for s, ms in downs.items())
         if delay_ms == math.inf:
             return None
-        return Shortest(tree.path_to_root(last)[-2], last, unmarked(delay_ms))
+        return ShortestPath(tree.path_to_root(last)[-2], last, unmarked(delay_ms))
 
     def _why_inadmissible(self, a: int, b: int) -> Refusal:
         rules = self.scenario.verification

@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable, Sequence
 
 from starveri.constellation.snapshot import Snapshot
-from starveri.planning.jitter import Allowance
+from starveri.planning.jitter import JitterAllowance
 from starveri.planning.paths.graph import Floats, Mask
 from starveri.planning.paths.risk import RiskDistances, risk_of
 from starveri.planning.plan import GroundLink, Segment
@@ -22,11 +22,11 @@ SMALL_DRIFT_FRACTION = 0.002
 class Thresholds:
     """The scenario's threshold rule in one snapshot. docs/planning.md derives the guard."""
 
-    def __init__(self, snapshot: Snapshot, rules: Verification, allowance: Allowance) -> None:
+    def __init__(self, snapshot: Snapshot, rules: Verification, allowance: JitterAllowance) -> None:
         self.sound = rules.threshold == "sound"
         self._risk = risk = risk_of(snapshot)
         self._allowance = allowance
-        self.now = risk.over_all_ways if self.sound else risk.over_possible_links
+        self.now = risk.over_links_and_ground if self.sound else risk.over_possible_links
         # Within the horizon no detour is quicker than this share of these distances.
         self._share, self._drifted = 1 - snapshot.link_drift_fraction, self.now
         if self.sound and snapshot.link_drift_fraction > SMALL_DRIFT_FRACTION:

@@ -16,7 +16,7 @@ from starveri.scenario.formats import limits
 from starveri.scenario.formats.names import printable
 from starveri.scenario.grid import neighbours
 from starveri.scenario.ground.flows import checked_flow, read_flows
-from starveri.scenario.ground.places import PlaceBook, checked_name, checked_place
+from starveri.scenario.ground.places import PlaceRegistry, checked_name, checked_place
 from starveri.scenario.ground.stations import read_stations
 from starveri.scenario.ground.traces import read_trace
 
@@ -58,9 +58,9 @@ def _key(key: str) -> Iterator[None]:
         raise InputError(f"{key}: {error}") from None
 
 
-def _refuse_more_than(limit: int, count: int, things: str, mend: str) -> None:
+def _refuse_more_than(limit: int, count: int, things: str, fix: str) -> None:
     if count > limit:
-        raise InputError(f"this makes {count:,} {things}, and the limit is {limit:,}. {mend}")
+        raise InputError(f"this makes {count:,} {things}, and the limit is {limit:,}. {fix}")
 
 
 def _locate(name: str, folder: Path) -> Path:
@@ -131,19 +131,19 @@ def _risk_areas(
 def _stations_and_flows(
     file: schema.ScenarioFile, folder: Path, notes: list[str]
 ) -> tuple[tuple[model.Place, ...], tuple[model.Flow, ...]]:
-    book = PlaceBook()
+    registry = PlaceRegistry()
 
     def place(entry: str | schema.PlaceTable, key: str) -> model.Place:
         with _key(key):
             if isinstance(entry, str):
-                return book.add(book.find(entry))
-            return book.add(checked_place(entry.name, entry.lat, entry.lon, entry.elevation_m))
+                return registry.add(registry.find(entry))
+            return registry.add(checked_place(entry.name, entry.lat, entry.lon, entry.elevation_m))
 
     stations: list[model.Place] = []
     for index, station in enumerate(file.stations):
         if isinstance(station, schema.FileTable):
             with _key(f"stations[{index}].file"):
-                stations += map(book.add, read_stations(_locate(station.file, folder), notes))
+                stations += map(registry.add, read_stations(_locate(station.file, folder), notes))
                 _refuse_more_than(limits.MAX_STATIONS, len(stations), "stations", "Use fewer.")
         else:
             stations.append(place(station, f"stations[{index}]"))
@@ -157,7 +157,7 @@ def _stations_and_flows(
     for index, flow in enumerate(file.flows):
         if isinstance(flow, schema.FileTable):
             with _key(f"flows[{index}].file"):
-                flows += read_flows(_locate(flow.file, folder), book, notes)
+                flows += read_flows(_locate(flow.file, folder), registry, notes)
                 _refuse_more_than(limits.MAX_FLOWS, len(flows), "flows", "Use fewer.")
         else:
             ends = place(flow.src, f"flows[{index}].src"), place(flow.dst, f"flows[{index}].dst")

@@ -16,7 +16,7 @@ from starveri.scenario.formats.text import is_json, parse_json, read_text
 from starveri.scenario.importers.starrynet import translate
 from starveri.scenario.model import Scenario
 from starveri.scenario.schema import ScenarioFile
-from starveri.scenario.schema_errors import first_mistake
+from starveri.scenario.schema_errors import first_error
 from starveri.shipped import shipped_folder
 
 
@@ -59,10 +59,10 @@ def checked_scenario(
     try:
         return build_scenario(ScenarioFile.model_validate(document), path, notes)
     except ValidationError as error:
-        key, mistake = first_mistake(error)
+        key, problem = first_error(error)
     except InputError as error:
-        key, _, mistake = str(error).partition(": ")
-    lines = f"{path}: {origins.get(key, key)}: {mistake}".split("\n")
+        key, _, problem = str(error).partition(": ")
+    lines = f"{path}: {origins.get(key, key)}: {problem}".split("\n")
     raise InputError("\n".join(map(printable, lines)))
 
 
@@ -98,7 +98,7 @@ def _parse_toml(text: str, path: Path) -> dict[str, Any]:
         line = lines[number - 1].strip()
         raise InputError(
             f"{path}: line {number}: this is not valid TOML ({printable(cause)}): "
-            f"{printable(line[:80])}. {_toml_mend(line, cause)}"
+            f"{printable(line[:80])}. {_toml_fix(line, cause)}"
         ) from None
     except (RecursionError, ValueError):
         raise InputError(
@@ -106,7 +106,7 @@ def _parse_toml(text: str, path: Path) -> dict[str, Any]:
         ) from None
 
 
-def _toml_mend(line: str, cause: str) -> str:
+def _toml_fix(line: str, cause: str) -> str:
     if re.search("[\u201c\u201d\u2018\u2019]", line):
         return "Replace the curly quotes with straight ones."
     if "\xa0" in line:

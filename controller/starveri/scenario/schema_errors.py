@@ -1,4 +1,4 @@
-"""Words pydantic's findings as one message: the key, the cause and the mend."""
+"""Words pydantic's findings as one message: the key, the cause and the fix."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, get_args
@@ -10,7 +10,7 @@ from starveri.scenario.schema import ScenarioFile, Table
 
 Location = Sequence[int | str]
 
-_MENDS = {
+_FIXES = {
     "greater_than": "{value} is too small. Use more than {gt:,.10g}.",
     "greater_than_equal": "{value} is too small. Use {ge:,.10g} or more.",
     "less_than": "{value} is too large. Use less than {lt:,.10g}.",
@@ -31,7 +31,7 @@ _MENDS = {
 }
 
 
-def first_mistake(error: ValidationError) -> tuple[str, str]:
+def first_error(error: ValidationError) -> tuple[str, str]:
     """The key and what is wrong with it. A misspelt key comes before the missing one it causes."""
     finding = min(
         error.errors(),
@@ -52,7 +52,7 @@ def first_mistake(error: ValidationError) -> tuple[str, str]:
     context = dict(finding.get("ctx", {}))
     if "expected" in context:
         context["expected"] = context["expected"].replace("'", '"')
-    if template := _MENDS.get(finding["type"]):
+    if template := _FIXES.get(finding["type"]):
         return key, template.format(value=_show(finding["input"]), key=key, **context)
     return key, f"{finding['msg']}. Correct the value."
 

@@ -64,7 +64,7 @@ class FlowSummary:
     honest_rejected_percent: float | None = None  # for that reason
 
 
-class _Spread:
+class _Statistics:
     """The least, mean and greatest of the values that are not None."""
 
     def __init__(self) -> None:
@@ -97,9 +97,9 @@ class FlowTally:
         self._flow = flow
         self._refusals: Counter[str] = Counter()
         self._relay_counts: Counter[int] = Counter()
-        self._delay_ms, self._inflation_percent = _Spread(), _Spread()
-        self._threshold_ms = _Spread()
-        self._wait_ms, self._rejected_percent = _Spread(), _Spread()
+        self._delay_ms, self._inflation_percent = _Statistics(), _Statistics()
+        self._threshold_ms = _Statistics()
+        self._wait_ms, self._rejected_percent = _Statistics(), _Statistics()
         self._last_planned: Outcome | None = None
         self._path_changes = self._relay_changes = self._missed_steps = 0
 

@@ -180,14 +180,14 @@ def test_a_satellite_at_the_very_edge_of_view_is_at_risk_at_any_latitude_and_bea
     satellites, areas = random.integers(800, size=60).tolist(), []
     for satellite in satellites:
         below = np.array([later.lat_deg[satellite], later.lon_deg[satellite]])
-        way, near, far = random.normal(size=2), 0.0, 180.0
-        way *= np.sign(-way[0] * below[0]) / np.abs(way).max()
+        direction, near, far = random.normal(size=2), 0.0, 180.0
+        direction *= np.sign(-direction[0] * below[0]) / np.abs(direction).max()
         for _ in range(28):
             middle = (near + far) / 2
-            lat, lon = (below + middle * way)[:, None]
+            lat, lon = (below + middle * direction)[:, None]
             seen = in_view(Ground(), later.position_km[[satellite]], site(lat, lon), unit(lat, lon))
             near, far = (middle, far) if seen else (near, middle)
-        areas.append(RiskArea("", Circle(*(below + near * way), 0.0), "visible"))
+        areas.append(RiskArea("", Circle(*(below + near * direction), 0.0), "visible"))
     snapshot = constellation(*SHELLS, risk_areas=tuple(areas)).snapshot(0)
     for satellite, at_risk in zip(satellites, snapshot.risk_by_area, strict=True):
         assert satellite in at_risk

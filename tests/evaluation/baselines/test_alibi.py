@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import shapely
 
-from starveri.evaluation.baselines.alibi import Forbidden, RelayFinder, has_alibi
+from starveri.evaluation.baselines.alibi import ForbiddenArea, RelayFinder, has_alibi
 from starveri.evaluation.geography import spread_cities
 from starveri.scenario.areas.risk_areas import country_area
 from starveri.scenario.model import Flow, Place
@@ -40,7 +40,7 @@ def random_places(seed, count):
 def test_target_region_is_that_found_by_trying_points_all_over_the_area(country, f):
     shape = country_area(country).shape
     points, stations, ends = points_all_over(shape), random_places(1, 150), random_places(2, 12)
-    finder = RelayFinder(Forbidden(shape), stations)
+    finder = RelayFinder(ForbiddenArea(shape), stations)
     to_area_km = {place: haversine_km(place, *points) for place in stations + ends}
     inside = outside = 0
     for src, dst in zip(ends[::2], ends[1::2], strict=True):
@@ -64,7 +64,7 @@ def test_target_region_is_that_found_by_trying_points_all_over_the_area(country,
 
 def test_station_behind_or_inside_the_area_is_no_relay_even_at_f_zero():
     stations = [Place("Mecca", 21.4, 39.8), Place("Asyut", 27.2, 31.2), Place("Baku", 40.4, 49.9)]
-    finder = RelayFinder(Forbidden(country_area("Egypt").shape), stations)
+    finder = RelayFinder(ForbiddenArea(country_area("Egypt").shape), stations)
     assert finder.in_target_region(Flow(LISBON, MUMBAI), 0.0).tolist() == [False, False, True]
     assert finder.choose(Flow(stations[1], MUMBAI), 0.0) is None
 
@@ -72,7 +72,7 @@ def test_station_behind_or_inside_the_area_is_no_relay_even_at_f_zero():
 def test_relay_is_the_nearest_of_the_target_region_and_never_an_end():
     stations = [LISBON, *random_places(3, 200)]
     finder, flow = (
-        RelayFinder(Forbidden(country_area("Egypt").shape), stations),
+        RelayFinder(ForbiddenArea(country_area("Egypt").shape), stations),
         Flow(LISBON, MUMBAI),
     )
     region = finder.in_target_region(flow, 0.0)

@@ -151,7 +151,7 @@ def test_properties_in_any_code_page_do_not_matter(write):
         (polygon(ring(0, 0, 1, 1), ring(5, 5, 6, 6)), "Write separate parts as a MultiPolygon"),
     ],
 )
-def test_wrong_geojson_is_refused_with_the_place_and_the_mend(read, document, message):
+def test_wrong_geojson_is_refused_with_the_place_and_the_fix(read, document, message):
     with pytest.raises(InputError, match=f"a.geojson: .*{re.escape(message)}"):
         read(document)
 

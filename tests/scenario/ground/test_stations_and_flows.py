@@ -5,7 +5,7 @@ import pytest
 
 from starveri.errors import InputError
 from starveri.scenario.ground.flows import read_flows
-from starveri.scenario.ground.places import PlaceBook
+from starveri.scenario.ground.places import PlaceRegistry
 from starveri.scenario.ground.stations import read_stations
 from starveri.scenario.model import Flow, Place
 from tests.scenario.formats.saving import however_saved
@@ -114,7 +114,7 @@ def test_every_starlink_gateway_loads(shared_data):
 
 @however_saved
 def test_flows_are_the_same_however_they_were_saved(write, save):
-    flows = read_flows(write(save(PAIRS)), PlaceBook([SAO_PAULO, ROLETTE]))
+    flows = read_flows(write(save(PAIRS)), PlaceRegistry([SAO_PAULO, ROLETTE]))
     assert flows == (Flow(SAO_PAULO, ROLETTE),)
 
 
@@ -126,7 +126,9 @@ def test_flows_are_the_same_however_they_were_saved(write, save):
     ],
 )
 def test_flows_are_the_same_however_they_were_laid_out(write, text):
-    assert read_flows(write(text), PlaceBook([SAO_PAULO, ROLETTE])) == (Flow(SAO_PAULO, ROLETTE),)
+    assert read_flows(write(text), PlaceRegistry([SAO_PAULO, ROLETTE])) == (
+        Flow(SAO_PAULO, ROLETTE),
+    )
 
 
 def test_flows_may_be_coordinates_alone_or_cities_with_countries(write):

@@ -11,7 +11,7 @@ from skyfield.api import wgs84
 from starveri.constellation.earth import VERTICAL_TILT_RAD, Floats, dot, pick, vertical_at
 from starveri.constellation.ground.sky_index import SkyIndex
 from starveri.constellation.motion import Motion
-from starveri.constellation.snapshot import LIGHT_KM_PER_MS, Access, GroundWays
+from starveri.constellation.snapshot import LIGHT_KM_PER_MS, Access, GroundLinkTable
 from starveri.scenario.model import Ground, Place
 
 # Orbits rise and fall a little. With this much to spare, the index is seldom built twice.
@@ -52,8 +52,8 @@ def _least_elevation_rad(ground: Ground) -> float:
     return math.radians(ground.min_elevation_deg) if ground.max_range_km is None else 0.0
 
 
-class Stations:
-    """A list of places, ready for many snapshots. The others count only as an attacker's ways."""
+class Visibility:
+    """A list of places, ready for many snapshots. The others count only as an attacker's links."""
 
     def __init__(
         self, places: tuple[Place, ...], ground: Ground, others: tuple[Place, ...] = ()
@@ -90,7 +90,7 @@ class Stations:
             usable &= range_km <= self._ground.max_range_km
             possible &= range_km <= self._ground.max_range_km + travel_km
         near = possible.nonzero()[0]
-        ways = GroundWays(
+        links = GroundLinkTable(
             self._count,
             np.array([satellites[near], rows[near] + len(motion.radius_km)]).T,
             np.maximum(range_km[near] - travel_km, 0) / LIGHT_KM_PER_MS,
@@ -108,7 +108,7 @@ class Stations:
             rows[order].searchsorted(self._row_bounds),
             satellites[order],
             range_km[order] / LIGHT_KM_PER_MS,
-            ways,
+            links,
         )
 
     def _nearby_pairs(

@@ -10,7 +10,7 @@ from scipy.spatial import KDTree
 from starveri.constellation.earth import EQUATOR_RADIUS_KM, POLE_RADIUS_KM
 from starveri.constellation.ground.access import widest_angle_rad
 from starveri.constellation.motion import Motion
-from starveri.constellation.snapshot import LIGHT_KM_PER_MS, GroundWays
+from starveri.constellation.snapshot import LIGHT_KM_PER_MS, GroundLinkTable
 from starveri.scenario.model import Ground
 
 _HIGHEST_GROUND_KM = EQUATOR_RADIUS_KM + 9
@@ -18,9 +18,9 @@ _LOWEST_GROUND_KM = POLE_RADIUS_KM - 1
 
 
 def with_bounces_anywhere(
-    ways: GroundWays, motion: Motion, ground: Ground, travel_km: float
-) -> GroundWays:
-    """Adds a way between every two satellites that some point on the ground may see at once."""
+    links: GroundLinkTable, motion: Motion, ground: Ground, travel_km: float
+) -> GroundLinkTable:
+    """Adds a link between every two satellites that some point on the ground may see at once."""
     directions = (motion.position_km / motion.radius_km).T
     apart_rad = min(2 * widest_angle_rad(ground, _LOWEST_GROUND_KM, motion, travel_km), math.pi)
     a, b = KDTree(directions).query_pairs(2 * math.sin(apart_rad / 2), output_type="ndarray").T
@@ -30,8 +30,8 @@ def with_bounces_anywhere(
     chord = np.linalg.norm(directions[a] - directions[b], axis=1)
     across_km = math.sqrt(motion.lowest_km * _LOWEST_GROUND_KM) * chord
     least_km = np.maximum(np.hypot(heights_km[a] + heights_km[b], across_km) - 2 * travel_km, 0)
-    return GroundWays(
-        ways.place_count,
-        np.concatenate([ways.ends, np.column_stack([a, b])]),
-        np.concatenate([ways.least_delay_ms, least_km / LIGHT_KM_PER_MS]),
+    return GroundLinkTable(
+        links.place_count,
+        np.concatenate([links.ends, np.column_stack([a, b])]),
+        np.concatenate([links.least_delay_ms, least_km / LIGHT_KM_PER_MS]),
     )

@@ -31,7 +31,7 @@ from starveri.scenario.model import Circle, Ground, RiskArea
 TRACK_SPACING_KM = 0.5
 
 
-class RiskWatch:
+class RiskDetector:
     def __init__(self, area: RiskArea, ground: Ground) -> None:
         shape = area.shape
         self._region = CircleRegion(shape) if isinstance(shape, Circle) else PolygonRegion(shape)

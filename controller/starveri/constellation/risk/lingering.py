@@ -5,14 +5,14 @@ from __future__ import annotations
 import math
 
 from starveri.constellation.motion import MAX_SPAN_S, Propagator
-from starveri.constellation.risk.detector import RiskWatch
+from starveri.constellation.risk.detector import RiskDetector
 
 
 class Lingering:
     """The past is cut on a fixed grid, so that one step's pieces serve the next."""
 
-    def __init__(self, watch: RiskWatch, propagator: Propagator, linger_s: float) -> None:
-        self._watch, self._propagator, self._linger_s = watch, propagator, linger_s
+    def __init__(self, detector: RiskDetector, propagator: Propagator, linger_s: float) -> None:
+        self._detector, self._propagator, self._linger_s = detector, propagator, linger_s
         self._by_piece: dict[int, set[int]] = {}
 
     def at_risk(self, time_s: float) -> set[int]:
@@ -36,4 +36,4 @@ class Lingering:
         if until_s <= from_s:
             return set()
         motions = self._propagator.over(from_s, until_s - from_s)
-        return {satellite for motion in motions for satellite in self._watch.at_risk(motion)}
+        return {satellite for motion in motions for satellite in self._detector.at_risk(motion)}

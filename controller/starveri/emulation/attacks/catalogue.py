@@ -15,7 +15,7 @@ from starveri.emulation.attacks.sabotage import (
     Tap,
 )
 from starveri.errors import InputError
-from starveri.planning.detours import cheapest_return_detour, way_to_risk
+from starveri.planning.detours import cheapest_return_detour, path_to_risk
 from starveri.planning.legs import legs_of
 from starveri.planning.plan import Plan
 from starveri_agent.protocol import ipv6, option
@@ -81,7 +81,7 @@ def splice_payload(snapshot: Snapshot, plan: Plan) -> Sabotage:
 def copy(snapshot: Snapshot, plan: Plan) -> Sabotage:
     """Pass each packet on, and send a copy from the nearest checkpoint to a risk satellite."""
     ends = [segment.path[-1] for segment in plan.segments]
-    ways = [(way, leg) for leg, end in enumerate(ends) if (way := way_to_risk(snapshot, end))]
+    ways = [(way, leg) for leg, end in enumerate(ends) if (way := path_to_risk(snapshot, end))]
     way, leg = _found(min(ways, key=lambda found: len(found[0]), default=None))
     return Sabotage(taps=(Tap(leg, copy_along=way),))
 

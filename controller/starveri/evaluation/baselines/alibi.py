@@ -24,7 +24,7 @@ _BORDER_SPACING_DEG = 0.03
 _SAME_SITE_KM = 25.0  # a station this near to an end is that end, and no relay
 
 
-class Forbidden:
+class ForbiddenArea:
     """An area's polygons, in (lon, lat) degrees."""
 
     def __init__(self, shape: shapely.Geometry) -> None:
@@ -34,7 +34,7 @@ class Forbidden:
         self._border = vertical_at(lat_deg, lon_deg)
 
     def through_km(self, end: Place, others: Sequence[Place]) -> Floats:
-        """The shortest way from `end` to each place that touches the area; up to 3.4 km less.
+        """The shortest path from `end` to each place that touches the area; up to 3.4 km less.
 
         Erring low keeps a great circle that crosses the area out of the target region at f = 0.
         """
@@ -55,7 +55,7 @@ class Alibi:
 
 
 class RelayFinder:
-    def __init__(self, area: Forbidden, stations: Sequence[Place]) -> None:
+    def __init__(self, area: ForbiddenArea, stations: Sequence[Place]) -> None:
         self._area, self._stations = area, stations
         self._known: dict[Place, tuple[Floats, Floats]] = {}
 

@@ -8,7 +8,7 @@ from functools import lru_cache
 import numpy as np
 
 from starveri.errors import InputError
-from starveri.evaluation.baselines.alibi import Alibi, Forbidden, RelayFinder
+from starveri.evaluation.baselines.alibi import Alibi, ForbiddenArea, RelayFinder
 from starveri.evaluation.store import Readings
 from starveri.evaluation.study import SHORTEST, Case, Study, walker_shell
 from starveri.evaluation.survey import Survey
@@ -54,7 +54,7 @@ def alibi_routes(study: Study, case: Case) -> AlibiRoutes:
             f" Give some within {reach_deg:g} degrees of the equator."
         )
     flows = case.scenario.flows
-    finder = RelayFinder(Forbidden(case.scenario.risk_areas[0].shape), stations)
+    finder = RelayFinder(ForbiddenArea(case.scenario.risk_areas[0].shape), stations)
     alibis = {
         f: {pair: alibi for pair, flow in enumerate(flows) if (alibi := finder.choose(flow, f))}
         for f in FACTORS

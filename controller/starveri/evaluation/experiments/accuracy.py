@@ -133,7 +133,7 @@ def _findings(study: Study, store: Store) -> Findings:
     ]
     return Findings(
         f"Every pair at {sampling(study.coarse_stride, study)}, with theta = 1. A hijack takes the"
-        " cheapest way through a risk satellite, by any link or place, and rejoins the path"
+        " cheapest path through a risk satellite, by any link or place, and rejoins the path"
         " anywhere; hijack-and-return goes out and comes back the same way, which is the detour"
         " that the paper's threshold prices. Jitter is an exponential wait at every link, for"
         " packets and probes alike."

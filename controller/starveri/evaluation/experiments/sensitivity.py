@@ -11,7 +11,7 @@ from starveri.evaluation.findings import Cell, Findings, Table, known, mean, per
 from starveri.evaluation.geography import great_circle_km
 from starveri.evaluation.store import Store
 from starveri.evaluation.study import DRSA, SHORTEST, THETAS, Case, Study, walker_shell
-from starveri.evaluation.survey import WAY_DOWN, Survey
+from starveri.evaluation.survey import DOWNLINK, Survey
 
 _THINNING = 4
 _ASSUMED = "As elsewhere in this report"
@@ -39,7 +39,7 @@ def _row(store: Store, survey: Survey, pairs: list[int]) -> list[Cell]:
     return [
         *map(mean, inflations),
         percent((relays == 2).sum(), relays.size),
-        mean(readings.of(DRSA.routing(), "threshold_ms")[:, pairs, :WAY_DOWN]),
+        mean(readings.of(DRSA.routing(), "threshold_ms")[:, pairs, :DOWNLINK]),
         100 * mean(readings.of(SHORTEST, "meets_risk")[:, pairs]),
     ]
 

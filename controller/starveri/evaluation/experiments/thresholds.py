@@ -17,7 +17,7 @@ from starveri.evaluation.findings import (
 )
 from starveri.evaluation.store import Store
 from starveri.evaluation.study import METHODS, THETAS, Study
-from starveri.evaluation.survey import WAY_DOWN
+from starveri.evaluation.survey import DOWNLINK
 
 
 def _findings(study: Study, store: Store) -> Findings:
@@ -29,7 +29,7 @@ def _findings(study: Study, store: Store) -> Findings:
             readings = store.readings(study.plans(case, theta))
             means_ms, tightest_ms = [], []
             for colour, method in enumerate(METHODS):
-                threshold_ms = readings.of(method.routing(theta), "threshold_ms")[..., :WAY_DOWN]
+                threshold_ms = readings.of(method.routing(theta), "threshold_ms")[..., :DOWNLINK]
                 means_ms.append(mean(threshold_ms))
                 tightest_ms.append(mean(np.fmin.reduce(threshold_ms, axis=-1)))
                 label = f"{method.label}, θ = {theta}"

@@ -34,8 +34,8 @@ class Frames:
     def along_the_frame(self, src: Point, dst: Point) -> list[Corners]:
         """The frame's clear corners, each as the only relay; no relay if it is a straight line."""
         straight = src[0] == dst[0] or src[1] == dst[1]
-        ways: list[Corners] = [()] if straight else [((src[0], dst[1]),), ((dst[0], src[1]),)]
-        return [corners for corners in ways if self._is_clear(src, corners, dst)]
+        options: list[Corners] = [()] if straight else [((src[0], dst[1]),), ((dst[0], src[1]),)]
+        return [corners for corners in options if self._is_clear(src, corners, dst)]
 
     def around_the_nlrps(self, src: Point, dst: Point) -> list[Corners]:
         """Clear pairs of relays where an NLRP's border crosses the two ends' planes or rows."""
@@ -44,20 +44,20 @@ class Frames:
             # The enlarged frame may run into further NLRPs, whose borders then count too.
             enlarged = Box.around([src, dst, *(c for box in boxes for c in box.corners)])
             boxes = self._entered_by(enlarged.corners[0], enlarged.corners[2])
-        ways: list[Corners] = []
+        options: list[Corners] = []
         for box in boxes:
             if src[0] != dst[0]:
-                ways += [((src[0], slot), (dst[0], slot)) for slot in (box.bottom, box.top)]
+                options += [((src[0], slot), (dst[0], slot)) for slot in (box.bottom, box.top)]
             if src[1] != dst[1]:
-                ways += [((plane, src[1]), (plane, dst[1])) for plane in (box.left, box.right)]
+                options += [((plane, src[1]), (plane, dst[1])) for plane in (box.left, box.right)]
         return [
             corners
-            for corners in dict.fromkeys(ways)
+            for corners in dict.fromkeys(options)
             if src not in corners and dst not in corners and self._is_clear(src, corners, dst)
         ]
 
     def through_waypoints(self, src: Point, dst: Point) -> Iterator[Corners]:
-        """Ways with a waypoint midway between each two NLRPs, each leg planned as a flow."""
+        """Paths with a waypoint midway between each two NLRPs, each leg planned as a flow."""
         centres = sorted(
             (
                 ((b.left + b.right) // 2, (b.bottom + b.top) // 2)

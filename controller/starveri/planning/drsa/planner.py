@@ -53,7 +53,7 @@ class DrsaPlanner:
             return ups
         if isinstance(downs, Refusal):
             return downs
-        shortest = step.ways(flow).shortest
+        shortest = step.access(flow).shortest
         if shortest and shortest.src_satellite in ups and shortest.dst_satellite in downs:
             return shortest.src_satellite, shortest.dst_satellite
         step.routes.prepare(ups)
@@ -94,11 +94,11 @@ def _candidates(step: Step, frames: Frames, first: int, last: int) -> Iterator[C
     """The relays of the paper's case, best first; then those of the cases after it."""
     src, dst = frames.grid.point(first), frames.grid.end_of(step.routes.path(first, last))
 
-    def choices(ways: Iterable[Corners]) -> list[Choice]:
-        return [Choice(first, _relays(frames.grid, corners), last) for corners in ways]
+    def choices(options: Iterable[Corners]) -> list[Choice]:
+        return [Choice(first, _relays(frames.grid, corners), last) for corners in options]
 
     def delay_ms(candidate: Choice) -> float:
-        return sum(step.routes.delay_ms(a, b) for a, b in pairwise(candidate.stops))
+        return sum(step.routes.delay_ms(a, b) for a, b in pairwise(candidate.checkpoints))
 
     def nearness_to_risk(candidate: Choice) -> float:
         return -float(step.risk.over_possible_links.nearest_ms[list(candidate.relays)].sum())
@@ -112,11 +112,11 @@ def _candidates(step: Step, frames: Frames, first: int, last: int) -> Iterator[C
 
 def _with_tight_segments_cut(step: Step, candidate: Choice) -> Choice:
     """The same path, with one more relay on each segment that has too little slack without."""
-    stops = [candidate.src_satellite]
-    for a, b in pairwise(candidate.stops):
-        relay = None if step.segment(a, b) else step.relay_on_the_way(a, b)
-        stops += [b] if relay is None else [relay, b]
-    return Choice(stops[0], tuple(stops[1:-1]), stops[-1])
+    checkpoints = [candidate.src_satellite]
+    for a, b in pairwise(candidate.checkpoints):
+        relay = None if step.segment(a, b) else step.relay_on_path(a, b)
+        checkpoints += [b] if relay is None else [relay, b]
+    return Choice(checkpoints[0], tuple(checkpoints[1:-1]), checkpoints[-1])
 
 
 def _relays(grid: Grid, corners: Corners) -> tuple[int, ...]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from starveri.planning import choice
 from starveri.planning.choice import Choice, Refusal
-from starveri.planning.optimal.relay_search import End, RelaySearch
+from starveri.planning.optimal.relay_search import Endpoint, RelaySearch
 from starveri.planning.step import Step
 from starveri.scenario.model import Flow, Place
 
@@ -15,7 +15,7 @@ class OptimalPlanner:
 
     def choose(self, step: Step, flow: Flow) -> Choice | Refusal:
         """Nothing beats the shortest path, so search only if one relay cannot save it."""
-        ups, downs, shortest = step.ways(flow)
+        ups, downs, shortest = step.access(flow)
         if (
             shortest
             and step.ground_link(flow.src, shortest.src_satellite)
@@ -24,9 +24,9 @@ class OptimalPlanner:
             first, last, _ = shortest
             if step.segment(first, last):
                 return Choice(first, (), last)
-            # With a choice of uplinks, an equally short way might need no relay at all.
+            # With a choice of uplinks, an equally short path might need no relay at all.
             if step.scenario.verification.max_relays and len(ups) == len(downs) == 1:
-                relay = step.relay_on_the_way(first, last)
+                relay = step.relay_on_path(first, last)
                 if relay is not None:
                     return Choice(first, (relay,), last)
 
@@ -36,8 +36,8 @@ class OptimalPlanner:
         if self._search is None or self._search.step is not step:
             self._search = RelaySearch(step)
         src, dst = self._search.end(flow.src), self._search.end(flow.dst)
-        if stops := self._search.best_stops(src, dst):
-            return Choice(stops[0], tuple(stops[1:-1]), stops[-1])
+        if checkpoints := self._search.best_checkpoints(src, dst):
+            return Choice(checkpoints[0], tuple(checkpoints[1:-1]), checkpoints[-1])
         return _why_no_route(self._search, flow, src, dst)
 
 
@@ -45,23 +45,23 @@ def _why_end_is_unusable(step: Step, place: Place) -> Refusal:
     rules = step.scenario.verification
     if step.scenario.ground.access == "nearest":
         which = f"The satellite nearest to {place.name}"
-        mend = ' With access = "best" it may use another.'
+        fix = ' With access = "best" it may use another.'
     else:
-        which, mend = f"Every satellite in view of {place.name}", ""
+        which, fix = f"Every satellite in view of {place.name}", ""
     if step.too_close[list(step.uplinks(place))].all():
-        reason = f"{which} is at risk, or closer to risk than theta = {rules.theta}.{mend}"
+        reason = f"{which} is at risk, or closer to risk than theta = {rules.theta}.{fix}"
         return Refusal(choice.END_AT_RISK, reason)
     for satellite in step.uplinks(place):
         if not step.too_close[satellite] and step.thresholds.has_margin(satellite):
             return step.why_ground_link_fails(place, satellite)
     reason = (
         f"{which} is too near to risk for margin_ms = {rules.margin_ms:g}, "
-        f"clock error and drift.{mend}"
+        f"clock error and drift.{fix}"
     )
     return Refusal(choice.TOO_LITTLE_MARGIN, reason)
 
 
-def _why_no_route(search: RelaySearch, flow: Flow, src: End, dst: End) -> Refusal:
+def _why_no_route(search: RelaySearch, flow: Flow, src: Endpoint, dst: Endpoint) -> Refusal:
     rules = search.step.scenario.verification
     ends = f"from {flow.src.name} to {flow.dst.name}"
     demand = f"theta = {rules.theta}"

@@ -2,7 +2,7 @@
 
 It rests on one fact: every part of an admissible segment is admissible. So a relay can slide
 forward along its path for as long as the next satellite is reached as cheaply with as few
-segments. Only the rim of what has been reached needs a search, and of the rim only satellites
+segments. Only the frontier of what has been reached needs a search, and there only satellites
 whose lower bound beats the best plan so far.
 """
 
@@ -24,7 +24,7 @@ _END_BYTES_PER_SATELLITE = 24
 
 
 @dataclass(eq=False)
-class End:
+class Endpoint:
     """A place as seen from each satellite."""
 
     uplinks: dict[int, float]  # only those that a plan may use
@@ -34,7 +34,7 @@ class End:
     tightened: bool = False  # whether that bound keeps to the arcs that a plan may use
 
 
-class _Rim(NamedTuple):
+class _Frontier(NamedTuple):
     """The arcs that lead out of what has been reached."""
 
     tail: Ids
@@ -45,10 +45,11 @@ class _Rim(NamedTuple):
 class _Labels:
     """For one flow: the least delay to each satellite so far, and the best plan so far."""
 
-    def __init__(self, src: End, dst: End) -> None:
+    def __init__(self, src: Endpoint, dst: Endpoint) -> None:
         self.reached_ms = src.one_segment_ms
         self.earlier_ms = np.full(len(src.uplink), np.inf)  # with one segment fewer
-        self._came_from = [src.uplink]  # for each round, the stop before each satellite, or -1
+        # For each round, the checkpoint before each satellite, or -1.
+        self._came_from = [src.uplink]
         self._dst = dst
         self.best_ms, last = min((self.reached_ms.item(s) + ms, s) for s, ms in dst.uplinks.items())
         self.best = [src.uplink.item(last), last] if self.best_ms < math.inf else []
@@ -67,11 +68,11 @@ class _Labels:
         total_ms = self.reached_ms + self._dst.one_segment_ms
         relay = int(total_ms.argmin())
         if total_ms[relay] < self.best_ms:
-            stops = [self._dst.uplink.item(relay), relay]
+            checkpoints = [self._dst.uplink.item(relay), relay]
             for before in reversed(self._came_from):
-                if before[stops[-1]] >= 0:
-                    stops.append(before.item(stops[-1]))
-            self.best_ms, self.best = total_ms.item(relay), stops[::-1]
+                if before[checkpoints[-1]] >= 0:
+                    checkpoints.append(before.item(checkpoints[-1]))
+            self.best_ms, self.best = total_ms.item(relay), checkpoints[::-1]
 
 
 class RelaySearch:
@@ -79,16 +80,16 @@ class RelaySearch:
 
     def __init__(self, step: Step) -> None:
         self.step = step
-        self._ends: dict[Place, End] = {}
+        self._ends: dict[Place, Endpoint] = {}
 
-    def end(self, place: Place) -> End:
+    def end(self, place: Place) -> Endpoint:
         if place not in self._ends:
             if len(self._ends) * len(self.step.too_close) * _END_BYTES_PER_SATELLITE > _KEPT_BYTES:
                 self._ends.clear()
-            self._ends[place] = self._survey(self.step.safe_uplinks(place))
+            self._ends[place] = self._endpoint(self.step.safe_uplinks(place))
         return self._ends[place]
 
-    def best_stops(self, src: End, dst: End) -> list[int]:
+    def best_checkpoints(self, src: Endpoint, dst: Endpoint) -> list[int]:
         """Empty if there is no plan. Each round allows one more relay."""
         max_relays = self.step.scenario.verification.max_relays
         labels = _Labels(src, dst)
@@ -99,18 +100,18 @@ class RelaySearch:
                 break
         return labels.best
 
-    def connected(self, src: End, dst: End) -> bool:
+    def connected(self, src: Endpoint, dst: Endpoint) -> bool:
         """Whether some number of relays would do."""
         self._tighten(dst)
         return _lower_bound_ms(src, dst) < math.inf
 
-    def _add_relay(self, labels: _Labels, dst: End) -> bool:
+    def _add_relay(self, labels: _Labels, dst: Endpoint) -> bool:
         """False if no satellite was worth a search, so that further rounds are in vain."""
-        rim = self._rim(labels, dst)
+        frontier = self._frontier(labels, dst)
         labels.next_round()
-        searched = np.zeros(len(rim.tail), dtype=bool)
+        searched = np.zeros(len(frontier.tail), dtype=bool)
         while not searched.all():
-            bound_ms = np.where(searched, np.inf, rim.head_ms + dst.least_ms[rim.head])
+            bound_ms = np.where(searched, np.inf, frontier.head_ms + dst.least_ms[frontier.head])
             arc = bound_ms.argmin()
             if bound_ms[arc] >= labels.best_ms:
                 break
@@ -118,22 +119,22 @@ class RelaySearch:
             if searched.any() and not dst.tightened:
                 self._tighten(dst)
                 continue
-            relay = rim.tail.item(arc)
-            searched |= rim.tail == relay
+            relay = frontier.tail.item(arc)
+            searched |= frontier.tail == relay
             labels.extend(relay, self.step.admissible_delays_ms(relay))
             labels.finish()
         return bool(searched.any())
 
-    def _rim(self, labels: _Labels, dst: End) -> _Rim:
+    def _frontier(self, labels: _Labels, dst: Endpoint) -> _Frontier:
         arcs, reached_ms = self.step.risk.arcs, labels.reached_ms
-        hopeful = (reached_ms < labels.earlier_ms) & (reached_ms + dst.least_ms < labels.best_ms)
-        leaving = np.flatnonzero(hopeful[arcs.tail])
+        promising = (reached_ms < labels.earlier_ms) & (reached_ms + dst.least_ms < labels.best_ms)
+        leaving = np.flatnonzero(promising[arcs.tail])
         tail, head = arcs.tail[leaving], arcs.head[leaving]
         head_ms = reached_ms[tail] + self._usable_arc_ms[leaving]
         exits = head_ms < reached_ms[head]
-        return _Rim(tail[exits], head[exits], head_ms[exits])
+        return _Frontier(tail[exits], head[exits], head_ms[exits])
 
-    def _survey(self, uplinks: dict[int, float]) -> End:
+    def _endpoint(self, uplinks: dict[int, float]) -> Endpoint:
         step = self.step
         step.routes.prepare(uplinks)
         one_segment_ms, least_ms = np.full((2, len(step.too_close)), np.inf)
@@ -143,9 +144,9 @@ class RelaySearch:
             np.copyto(uplink, satellite, where=through_ms < one_segment_ms)
             np.minimum(one_segment_ms, through_ms, out=one_segment_ms)
             np.minimum(least_ms, step.routes.tree(satellite).delay_ms + up_ms, out=least_ms)
-        return End(uplinks, one_segment_ms, uplink, np.floor(least_ms / TICK_MS) * TICK_MS)
+        return Endpoint(uplinks, one_segment_ms, uplink, np.floor(least_ms / TICK_MS) * TICK_MS)
 
-    def _tighten(self, end: End) -> None:
+    def _tighten(self, end: Endpoint) -> None:
         if not end.tightened:
             matrix = self.step.risk.arcs.matrix(self._usable_arc_ms)
             (tree,) = grow_trees_from_ground(matrix, [end.uplinks])
@@ -165,5 +166,5 @@ class RelaySearch:
         return np.where(usable[arcs.link], delay_ms, np.inf)
 
 
-def _lower_bound_ms(src: End, dst: End) -> float:
+def _lower_bound_ms(src: Endpoint, dst: Endpoint) -> float:
     return min(dst.least_ms.item(satellite) + up_ms for satellite, up_ms in src.uplinks.items())

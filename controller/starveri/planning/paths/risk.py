@@ -28,17 +28,17 @@ class _Columns(dict[int, list[float]]):
 
 
 class RiskDistances:
-    """The delays between each gate and every node, over one set of links.
+    """The delays between each entry and every node, over one set of links.
 
     Arrays hold the satellites alone. `via_ms` also takes a place's number.
     """
 
-    def __init__(self, links: csr_array, gates: Ids, satellite_count: int) -> None:
-        self.trees: list[Tree] = grow_trees(links, gates)
+    def __init__(self, links: csr_array, entries: Ids, satellite_count: int) -> None:
+        self.trees: list[Tree] = grow_trees(links, entries)
         out_of_reach = [np.full(links.shape[0], np.inf)]
         table_ms = np.array([tree.delay_ms for tree in self.trees] or out_of_reach)
-        self.by_gate_ms: Floats = table_ms[:, :satellite_count]
-        self.nearest_ms: Floats = self.by_gate_ms.min(axis=0)
+        self.by_entry_ms: Floats = table_ms[:, :satellite_count]
+        self.nearest_ms: Floats = self.by_entry_ms.min(axis=0)
         self._columns = _Columns(table_ms)
 
     def via_ms(self, a: int, b: int) -> float:
@@ -47,11 +47,11 @@ class RiskDistances:
         return least_ms
 
     def via_to_all_ms(self, a: int) -> Floats:
-        rows = zip(self.by_gate_ms, self._columns[a], strict=True)
+        rows = zip(self.by_entry_ms, self._columns[a], strict=True)
         return _least(row_ms + from_a_ms for row_ms, from_a_ms in rows)
 
     def via_pairs_ms(self, a: Ids, b: Ids) -> Floats:
-        return _least(row_ms[a] + row_ms[b] for row_ms in self.by_gate_ms)
+        return _least(row_ms[a] + row_ms[b] for row_ms in self.by_entry_ms)
 
 
 def _least(rows: Iterator[Floats]) -> Floats:
@@ -65,8 +65,8 @@ def _least(rows: Iterator[Floats]) -> Floats:
 class Risk:
     """A snapshot's risk satellites.
 
-    A way in from outside first touches a gate: a risk satellite with a link to a safe one or
-    to the ground. So only gates need a search, and a large area costs about as much as its rim.
+    A path from outside first touches an entry: a risk satellite with a link to a safe one or to
+    the ground. So only entries need a search, and a large area costs about as much as its border.
     """
 
     def __init__(self, snapshot: Snapshot) -> None:
@@ -76,9 +76,9 @@ class Risk:
         self.at_risk[list(self.satellites)] = True
         self._arc_possible = snapshot.link_possible[arcs.link]
         leads_out = self._arc_possible & self.at_risk[arcs.tail] & ~self.at_risk[arcs.head]
-        self.gates: Ids = np.unique(arcs.tail[leads_out])
+        self.entries: Ids = np.unique(arcs.tail[leads_out])
         self._rows = snapshot.access.rows
-        self._ground = snapshot.access.possible or snapshot.access.ways_in_view(len(self.at_risk))
+        self._ground = snapshot.access.possible or snapshot.access.links_in_view(len(self.at_risk))
         self.up_delay_ms = arcs.delays_ms(snapshot.link_delay_ms, snapshot.link_up)
         self._possible_delay_ms = arcs.delays_ms(snapshot.link_delay_ms, snapshot.link_possible)
         self._least_delay_ms = arcs.delays_ms(snapshot.link_least_delay_ms, snapshot.link_possible)
@@ -88,11 +88,11 @@ class Risk:
 
     @cached_property
     def at_least_delays(self) -> RiskDistances:
-        """What sound limits allow for: every possible way at its shortest within the horizon."""
+        """What sound limits allow for: every possible link at its shortest within the horizon."""
         return self._with_ground(self._least_delay_ms)
 
     @cached_property
-    def over_all_ways(self) -> RiskDistances:
+    def over_links_and_ground(self) -> RiskDistances:
         """What slack is measured by: every possible link as long as it is now, and the ground."""
         return self._with_ground(self._possible_delay_ms)
 
@@ -109,7 +109,7 @@ class Risk:
         return self._in_space(self.up_delay_ms)
 
     def _in_space(self, arc_delay_ms: Floats) -> RiskDistances:
-        return RiskDistances(self.arcs.matrix(arc_delay_ms), self.gates, len(self.at_risk))
+        return RiskDistances(self.arcs.matrix(arc_delay_ms), self.entries, len(self.at_risk))
 
     def _with_ground(self, arc_delay_ms: Floats) -> RiskDistances:
         arcs, ground, is_real = self.arcs, self._ground, self._arc_possible
@@ -123,9 +123,9 @@ class Risk:
         head = np.concatenate([arcs.head[is_real], high, low])
         delay_ms = np.concatenate([arc_delay_ms[is_real], ground_ms, ground_ms])
         at_risk = np.concatenate([self.at_risk, np.zeros(ground.place_count, dtype=bool)])
-        gates = np.unique(tail[at_risk[tail] & ~at_risk[head]])
+        entries = np.unique(tail[at_risk[tail] & ~at_risk[head]])
         links = csr_array((delay_ms, (tail.astype(np.int32), head.astype(np.int32))), (size, size))
-        return RiskDistances(links, gates, len(self.at_risk))
+        return RiskDistances(links, entries, len(self.at_risk))
 
     def closer_than(self, hops: int) -> Mask:
         """The risk satellites, and those that are fewer than `hops` links from one."""

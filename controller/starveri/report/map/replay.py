@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from starveri.constellation.constellation import Constellation
-from starveri.constellation.snapshot import GroundWays, Snapshot
+from starveri.constellation.snapshot import GroundLinkTable, Snapshot
 from starveri.errors import InputError
 from starveri.planning.planner import plan_flows
 from starveri.report.map import records
@@ -136,7 +136,7 @@ class _Model:
         if self._gives(step, snapshot, 0.0):
             return True
         # The first release priced no way by the ground, and its guard covered the uplink's drift.
-        no_ways = GroundWays(len(snapshot.access.rows), np.empty((0, 2), np.intp), np.empty(0))
+        no_ways = GroundLinkTable(len(snapshot.access.rows), np.empty((0, 2), np.intp), np.empty(0))
         in_space = replace(snapshot, access=replace(snapshot.access, possible=no_ways))
         is_sound = self._scenario.verification.threshold == "sound"
         return is_sound and self._gives(step, in_space, snapshot.access_drift_ms)

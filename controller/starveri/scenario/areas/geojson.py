@@ -21,15 +21,15 @@ _ROUNDING_DEG = 1e-6  # exports overshoot the map's edge by about this much
 def read_polygons(path: Path, notes: list[str]) -> BaseGeometry:
     """The union of a file's polygons: valid, in (lon, lat) degrees, cut at the 180th meridian."""
     document = parse_json(read_text(path, only_ascii_matters=True), path)
-    doubts: set[str] = set()
+    caveats: set[str] = set()
     try:
-        polygons = list(_polygons(document, "", doubts))
+        polygons = list(_polygons(document, "", caveats))
         count = sum(len(ring) for _, rings in polygons for ring in rings if isinstance(ring, list))
         if count > MAX_AREA_POINTS:
             raise InputError(
                 f"it has {count:,} points, and the limit is {MAX_AREA_POINTS:,}. Simplify it."
             )
-        area = united([_polygon(rings, where, doubts) for where, rings in polygons if rings])
+        area = united([_polygon(rings, where, caveats) for where, rings in polygons if rings])
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     if area.is_empty:
@@ -37,11 +37,11 @@ def read_polygons(path: Path, notes: list[str]) -> BaseGeometry:
             f"{path}: no polygon in it encloses anything. An area needs a Polygon or a "
             "MultiPolygon; around a point, use circle = { lat, lon, radius_km }."
         )
-    notes += (f"{path.name}: {doubt}." for doubt in sorted(doubts))
+    notes += (f"{path.name}: {caveat}." for caveat in sorted(caveats))
     return area
 
 
-def _polygons(root: Any, where: str, doubts: set[str]) -> Iterator[tuple[str, list[Any]]]:
+def _polygons(root: Any, where: str, caveats: set[str]) -> Iterator[tuple[str, list[Any]]]:
     """Each polygon's place in the file, and its rings."""
     pending = [(root, where)]
     while pending:
@@ -63,7 +63,7 @@ def _polygons(root: Any, where: str, doubts: set[str]) -> Iterator[tuple[str, li
                 for i, rings in enumerate(_array(node.get("coordinates"), f"{where}coordinates")):
                     yield f"{where}coordinates[{i}]", _array(rings, f"{where}coordinates[{i}]")
             case other if other in _WITHOUT_AREA:
-                doubts.add("its points and lines enclose nothing, and were left out")
+                caveats.add("its points and lines enclose nothing, and were left out")
             case _:
                 raise InputError(
                     f"{where}type: {quoted(kind)} is not a GeoJSON type. Export it as GeoJSON."
@@ -76,12 +76,12 @@ def _array(value: Any, where: str) -> list[Any]:
     return value
 
 
-def _polygon(rings: list[Any], where: str, doubts: set[str]) -> BaseGeometry:
+def _polygon(rings: list[Any], where: str, caveats: set[str]) -> BaseGeometry:
     outer, *holes = (
-        enclosed_by(_points(ring, f"{where}[{index}]"), doubts) for index, ring in enumerate(rings)
+        enclosed_by(_points(ring, f"{where}[{index}]"), caveats) for index, ring in enumerate(rings)
     )
     if outer.is_empty:
-        doubts.add("a polygon encloses nothing, and was left out")
+        caveats.add("a polygon encloses nothing, and was left out")
     if not all(outer.intersects(hole) for hole in holes if not hole.is_empty):
         raise InputError(
             f"{where}: a ring after the first is a hole, but lies outside the first. "

@@ -14,10 +14,10 @@ Points = NDArray[np.float64]
 _SURELY_CROSSING_DEG = 270
 
 
-def enclosed_by(ring: Points, doubts: set[str]) -> BaseGeometry:
+def enclosed_by(ring: Points, caveats: set[str]) -> BaseGeometry:
     """What a closed ring encloses in either direction, cut at the 180th meridian.
 
-    `doubts` is told of each reading that the ring's author may not have meant.
+    `caveats` is told of each reading that the ring's author may not have meant.
     """
     ring = ring[np.r_[True, np.diff(ring, axis=0).any(axis=1)]]
     if len(ring) < 4:
@@ -28,17 +28,17 @@ def enclosed_by(ring: Points, doubts: set[str]) -> BaseGeometry:
         if jumps.sum():
             ring = _closed_over_pole(ring)
             pole = "North" if ring[-2, 1] > 0 else "South"
-            doubts.add(f"a ring goes around the globe, and was read as holding the {pole} Pole")
+            caveats.add(f"a ring goes around the globe, and was read as holding the {pole} Pole")
         else:
-            doubts.add("an edge over 180 degrees wide was read as crossing the 180th meridian")
+            caveats.add("an edge over 180 degrees wide was read as crossing the 180th meridian")
     elif jumps.any():
-        doubts.add(
+        caveats.add(
             "an edge over 180 degrees wide was read as drawn, the long way round; "
             "if it crosses the 180th meridian, cut it there"
         )
     polygon = shapely.Polygon(ring)
     if not polygon.is_valid:
-        doubts.add("a ring touches or crosses itself, and all that it encloses was taken")
+        caveats.add("a ring touches or crosses itself, and all that it encloses was taken")
         polygon = shapely.make_valid(polygon, method="structure", keep_collapsed=False)
     return _cut_at_meridian(polygon)
 

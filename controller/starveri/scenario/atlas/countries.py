@@ -57,12 +57,12 @@ def find_country(text: str) -> Country:
     near = [name for name in usual if len(fold(text)) > 3 and fold(text) in fold(name)]
     if not near and (spelling := closest(text, usual)):
         near = [spelling]
-    mend = (
+    fix = (
         f"Did you mean {' or '.join(map(quoted, near[:4]))}?"
         if near
         else 'Give its English name or its ISO code, such as "EG", or a GeoJSON file.'
     )
-    raise InputError(f"no country outline is called {quoted(text)}. {mend}")
+    raise InputError(f"no country outline is called {quoted(text)}. {fix}")
 
 
 @cache

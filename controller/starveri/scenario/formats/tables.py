@@ -46,8 +46,8 @@ class Row:
             raise self.error(f"{column} is {found}. Write a plain number, such as 12.5.")
         return value
 
-    def error(self, cause_and_mend: str) -> InputError:
-        return InputError(f"{self.path}: line {self.line}: {cause_and_mend}")
+    def error(self, cause_and_fix: str) -> InputError:
+        return InputError(f"{self.path}: line {self.line}: {cause_and_fix}")
 
 
 def parse_table(

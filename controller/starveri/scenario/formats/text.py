@@ -101,7 +101,7 @@ def _read_bytes(path: Path, max_bytes: int) -> bytes:
             # A pipe has no size, so the read is bounded too.
             data = b"" if status.st_size > max_bytes else file.read(max_bytes + 1)
     except FileNotFoundError:
-        raise InputError(f"{printable(str(path))}: no such file. {_mend_name(path)}") from None
+        raise InputError(f"{printable(str(path))}: no such file. {_name_hint(path)}") from None
     except (OSError, ValueError) as error:
         cause = getattr(error, "strerror", None) or error
         raise InputError(
@@ -115,7 +115,7 @@ def _read_bytes(path: Path, max_bytes: int) -> bytes:
     return data
 
 
-def _mend_name(path: Path) -> str:
+def _name_hint(path: Path) -> str:
     try:
         near = closest(path.name, (sibling.name for sibling in path.parent.iterdir()), 0.85)
     except OSError:

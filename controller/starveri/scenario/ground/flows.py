@@ -7,7 +7,7 @@ from starveri.scenario.formats.limits import MAX_FLOWS
 from starveri.scenario.formats.names import quoted
 from starveri.scenario.formats.tables import Columns, Row, parse_table
 from starveri.scenario.formats.text import read_text
-from starveri.scenario.ground.places import PlaceBook, checked_place
+from starveri.scenario.ground.places import PlaceRegistry, checked_place
 from starveri.scenario.ground.stations import (
     LATITUDE_HEADINGS,
     LONGITUDE_HEADINGS,
@@ -23,10 +23,10 @@ _ENDS = {
 
 
 def read_flows(
-    path: Path, book: PlaceBook | None = None, notes: list[str] | None = None
+    path: Path, registry: PlaceRegistry | None = None, notes: list[str] | None = None
 ) -> tuple[Flow, ...]:
-    """The pairs of a table with src and dst columns. Their ends are entered in `book`."""
-    book = book or PlaceBook()
+    """The pairs of a table with src and dst columns. Their ends are entered in `registry`."""
+    registry = registry or PlaceRegistry()
     text = read_text(path, notes=notes)
     table = parse_table(text, path, _columns(), required=_ENDS) or parse_table(
         text, path, _columns(), required=("src_lat", "src_lon", "dst_lat", "dst_lon")
@@ -39,11 +39,14 @@ def read_flows(
     if not rows:
         raise InputError(f"{path}: there are no flows under the header. Add a row for each pair.")
     # A row may name a place that a later row defines.
-    defined = [[_defined_end(row, end, book) for end in _ENDS] for row in rows]
+    defined = [[_defined_end(row, end, registry) for end in _ENDS] for row in rows]
     flows = []
     for row, (src, dst) in zip(rows, defined, strict=True):
         try:
-            src, dst = src or _named_end(row, "src", book), dst or _named_end(row, "dst", book)
+            src, dst = (
+                src or _named_end(row, "src", registry),
+                dst or _named_end(row, "dst", registry),
+            )
             flows.append(checked_flow(src, dst))
         except InputError as error:
             raise row.error(str(error)) from None
@@ -68,18 +71,18 @@ def _columns() -> Columns:
     return columns
 
 
-def _defined_end(row: Row, end: str, book: PlaceBook) -> Place | None:
+def _defined_end(row: Row, end: str, registry: PlaceRegistry) -> Place | None:
     if not (row.text(f"{end}_lat") or row.text(f"{end}_lon")):
         return None
     lat, lon = degrees(row, f"{end}_lat", "NS"), degrees(row, f"{end}_lon", "EW")
     try:
-        return book.add(checked_place(row.text(end) or f"{lat},{lon}", lat, lon))
+        return registry.add(checked_place(row.text(end) or f"{lat},{lon}", lat, lon))
     except InputError as error:
         raise row.error(f"{end}: {error}") from None
 
 
-def _named_end(row: Row, end: str, book: PlaceBook) -> Place:
+def _named_end(row: Row, end: str, registry: PlaceRegistry) -> Place:
     if not row.text(end):
         raise InputError(f"{end} is empty. Name a place, or remove the row.")
     name = ", ".join(filter(None, (row.text(end), row.text(f"{end}_country"))))
-    return book.add(book.find(name))
+    return registry.add(registry.find(name))

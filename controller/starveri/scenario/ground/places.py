@@ -17,7 +17,7 @@ from starveri.scenario.formats.limits import MAX_NAME_LENGTH
 from starveri.scenario.formats.names import closest, fold, quoted, tidy, without_accents
 from starveri.scenario.model import Place
 
-__all__ = ["City", "PlaceBook", "checked_name", "checked_place", "cities", "find_place"]
+__all__ = ["City", "PlaceRegistry", "checked_name", "checked_place", "cities", "find_place"]
 
 _DEGREES = r"([+-]?[0-9]+(?:\.[0-9]*)?)"
 _COORDINATES = re.compile(f"{_DEGREES} ?, ?{_DEGREES}")
@@ -26,10 +26,10 @@ LOWEST_M, HIGHEST_M = -500, 50_000  # the Dead Sea's shore; a balloon
 
 def find_place(text: str, known: Iterable[Place] = ()) -> Place:
     """A known place by name, else a city ("Paris", "Paris, US"), else "lat,lon" in degrees."""
-    return PlaceBook(known).find(text)
+    return PlaceRegistry(known).find(text)
 
 
-class PlaceBook:
+class PlaceRegistry:
     """The places of one scenario, in which a name means one place."""
 
     def __init__(self, known: Iterable[Place] = ()) -> None:

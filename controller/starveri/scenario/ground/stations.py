@@ -13,7 +13,7 @@ from starveri.scenario.formats.limits import MAX_STATIONS
 from starveri.scenario.formats.names import fold, quoted, tidy
 from starveri.scenario.formats.tables import Row, parse_headless_table, parse_number, parse_table
 from starveri.scenario.formats.text import is_json, parse_json, read_text
-from starveri.scenario.ground.places import PlaceBook, checked_place
+from starveri.scenario.ground.places import PlaceRegistry, checked_place
 from starveri.scenario.model import Place
 
 LATITUDE_HEADINGS = ("lat", "latitude", "lat deg", "latitude deg", "latitude degrees", "latitude N")
@@ -50,7 +50,7 @@ def read_stations(path: Path, notes: list[str] | None = None) -> tuple[Place, ..
         rows = _json_rows(parse_json(text, path), path)
     else:
         rows = _table_rows(text, path)
-    book = PlaceBook()
+    registry = PlaceRegistry()
     places: dict[Place, None] = {}
     left: Counter[str] = Counter()
     for row in at_most(MAX_STATIONS, "stations", rows, path):
@@ -63,7 +63,7 @@ def read_stations(path: Path, notes: list[str] | None = None) -> tuple[Place, ..
             left["stations have no name, and are called by their coordinates"] += 1
         lat, lon, height = degrees(row, "lat", "NS"), degrees(row, "lon", "EW"), _elevation_m(row)
         try:
-            places[book.add(checked_place(name or f"{lat},{lon}", lat, lon, height))] = None
+            places[registry.add(checked_place(name or f"{lat},{lon}", lat, lon, height))] = None
         except InputError as error:
             raise row.error(str(error)) from None
     if not places:
@@ -155,8 +155,8 @@ def _whole_hypatia_row(row: Row) -> Row:
 class _JsonEntry(Row):
     label: str = ""
 
-    def error(self, cause_and_mend: str) -> InputError:
-        return InputError(f"{self.path}: entry {self.label}: {cause_and_mend}")
+    def error(self, cause_and_fix: str) -> InputError:
+        return InputError(f"{self.path}: entry {self.label}: {cause_and_fix}")
 
 
 def _json_rows(document: Any, path: Path) -> Iterator[Row]:

@@ -16,7 +16,7 @@ from starveri.scenario.model import CatalogueShell, Orbit
 from starveri.scenario.orbits.elements import mean_altitude_km
 from starveri.scenario.orbits.files import Entry, read_entries
 from starveri.scenario.orbits.links import link_planes
-from starveri.scenario.orbits.planes import find_planes, in_flying_order, seats_at
+from starveri.scenario.orbits.planes import find_planes, in_flying_order, satellites_at
 from starveri.scenario.orbits.shells import Group, find_shells, select_shell
 
 # Operators steer against drag and SGP4 does not, so a low shell drifts apart within days.
@@ -46,17 +46,17 @@ def read_catalogue_shell(
     members = _members(chosen, orbits, shells, left_out)
 
     epoch = median_low(orbit.epoch for orbit in members)
-    seats = seats_at(members, start or epoch)
-    mend = f"Set start near {epoch:%Y-%m-%dT%H:%M:%SZ}, or leave it out."
-    if not seats:
-        raise InputError(f"{path}: by SGP4, the whole shell has decayed at the start. {mend}")
-    left_out["decayed at the start, by SGP4"] = len(members) - len(seats)
-    found = find_planes(seats)
-    left_out["between planes"] = len(seats) - sum(map(len, found))
+    satellites = satellites_at(members, start or epoch)
+    fix = f"Set start near {epoch:%Y-%m-%dT%H:%M:%SZ}, or leave it out."
+    if not satellites:
+        raise InputError(f"{path}: by SGP4, the whole shell has decayed at the start. {fix}")
+    left_out["decayed at the start, by SGP4"] = len(members) - len(satellites)
+    found = find_planes(satellites)
+    left_out["between planes"] = len(satellites) - sum(map(len, found))
     planes = [in_flying_order(plane) for plane in found]
     left_out["right beside another satellite"] = sum(map(len, found)) - sum(map(len, planes))
     shell = CatalogueShell(
-        tuple(tuple(seat.orbit for seat in plane) for plane in planes),
+        tuple(tuple(satellite.orbit for satellite in plane) for plane in planes),
         link_planes(planes, line_of_sight),
         line_of_sight,
     )
@@ -72,7 +72,7 @@ def read_catalogue_shell(
     if abs(days) > FRESH_DAYS:
         notes.append(
             f"{path.name}: the start is {abs(days):,.0f} days {'after' if days > 0 else 'before'} "
-            f"the elements' epoch, so the satellites are not where they really were. {mend}"
+            f"the elements' epoch, so the satellites are not where they really were. {fix}"
         )
     if (cut_off := _cut_off(shell)) > 0:
         notes.append(

@@ -22,7 +22,7 @@ STRAY_REACH_DEG = 2.0
 TWIN_DEG = 0.4
 
 
-class Seat(NamedTuple):
+class Satellite(NamedTuple):
     """An orbit at the shell's common time: its ascending node, and how far past that it is."""
 
     orbit: Orbit
@@ -30,17 +30,17 @@ class Seat(NamedTuple):
     phase_deg: float
 
 
-Plane = list[Seat]
+Plane = list[Satellite]
 
 
-def seats_at(orbits: Iterable[Orbit], moment: datetime) -> list[Seat]:
+def satellites_at(orbits: Iterable[Orbit], moment: datetime) -> list[Satellite]:
     """Of those that SGP4 can place. Nodes turn 5 degrees a day, so epochs must not be mixed."""
     day, fraction = julian_date(moment)
-    seats = []
+    satellites = []
     for orbit in orbits:
         record = sgp4_record(orbit)
-        on_the_way_s = decay_checks_s((moment - orbit.epoch).total_seconds())
-        if any(record.sgp4_tsince(time_s / 60)[0] for time_s in on_the_way_s):
+        earlier_s = decay_checks_s((moment - orbit.epoch).total_seconds())
+        if any(record.sgp4_tsince(time_s / 60)[0] for time_s in earlier_s):
             continue
         error, position, _ = record.sgp4(day, fraction)
         if error or not math.isfinite(sum(position)):
@@ -48,13 +48,13 @@ def seats_at(orbits: Iterable[Orbit], moment: datetime) -> list[Seat]:
         node_deg, phase_deg = math.degrees(record.Om), math.degrees(record.om + record.mm)
         if math.sin(record.inclo) < 0.01:  # over the equator the node means nothing
             node_deg, phase_deg = 0.0, phase_deg + node_deg * math.cos(record.inclo)
-        seats.append(Seat(orbit, node_deg % 360, phase_deg % 360))
-    return seats
+        satellites.append(Satellite(orbit, node_deg % 360, phase_deg % 360))
+    return satellites
 
 
-def find_planes(seats: list[Seat]) -> list[Plane]:
+def find_planes(satellites: list[Satellite]) -> list[Plane]:
     """Eastwards from the widest gap between nodes, without the strays that are near no plane."""
-    ring = sorted(seats, key=lambda seat: (seat.node_deg, seat.phase_deg))
+    ring = sorted(satellites, key=lambda satellite: (satellite.node_deg, satellite.phase_deg))
     start = max(range(len(ring)), key=lambda i: (ring[i].node_deg - ring[i - 1].node_deg) % 360)
     runs = _split(ring[start:] + ring[:start])
     usual_size = median(len(run) for run in runs for _ in run)
@@ -74,32 +74,34 @@ def find_planes(seats: list[Seat]) -> list[Plane]:
 
 def plane_node_deg(plane: Plane) -> float:
     reference_deg = plane[0].node_deg
-    return reference_deg + median(_turn_deg(seat.node_deg - reference_deg) for seat in plane)
+    return reference_deg + median(
+        _turn_deg(satellite.node_deg - reference_deg) for satellite in plane
+    )
 
 
 def in_flying_order(plane: Plane) -> Plane:
     """From the ascending node onwards, and of two twins only the first."""
     node_deg = plane_node_deg(plane)
 
-    def progress_deg(seat: Seat) -> float:
-        lean = math.cos(math.radians(seat.orbit.inclination_deg))
-        return (seat.phase_deg + _turn_deg(seat.node_deg - node_deg) * lean) % 360
+    def progress_deg(satellite: Satellite) -> float:
+        lean = math.cos(math.radians(satellite.orbit.inclination_deg))
+        return (satellite.phase_deg + _turn_deg(satellite.node_deg - node_deg) * lean) % 360
 
     first, *others = sorted(plane, key=progress_deg)
     kept = [first]
-    for seat in others:
+    for satellite in others:
         if (
             progress_deg(kept[-1]) + TWIN_DEG
-            <= progress_deg(seat)
+            <= progress_deg(satellite)
             <= progress_deg(first) + 360 - TWIN_DEG
         ):
-            kept.append(seat)
+            kept.append(satellite)
     return kept
 
 
-def _split(seats: list[Seat]) -> list[Plane]:
-    """Cut seats, in the order of their nodes, at each clear gap and until no run is too wide."""
-    runs, waiting = [], [seats]
+def _split(satellites: list[Satellite]) -> list[Plane]:
+    """Cut a list in the order of the nodes at each clear gap and until no run is too wide."""
+    runs, waiting = [], [satellites]
     while waiting:
         run = waiting.pop()
         gaps_deg = [(b.node_deg - a.node_deg) % 360 for a, b in pairwise(run)]

@@ -14,7 +14,7 @@ from scipy.spatial import KDTree
 from starveri.errors import InputError
 from starveri.scenario.model import Orbit
 from starveri.scenario.orbits.elements import mean_altitude_km
-from starveri.scenario.orbits.planes import seats_at
+from starveri.scenario.orbits.planes import satellites_at
 
 # Satellites that hold formation share a period: 2 km of height is 2.4 degrees of drift a day.
 SAME_ALTITUDE_KM = 2.0
@@ -81,10 +81,14 @@ def _is_staggered(layer: Group, shell: list[Group]) -> bool:
     ):
         return False
     moment = median_low(orbit.epoch for orbit in layer.orbits)
-    taken_deg = np.array([s.node_deg for other in shell for s in seats_at(other.orbits, moment)])
+    taken_deg = np.array(
+        [s.node_deg for other in shell for s in satellites_at(other.orbits, moment)]
+    )
     return all(
-        (np.abs((taken_deg - seat.node_deg + 180) % 360 - 180) > STAGGERED_PLANES_APART_DEG).all()
-        for seat in seats_at(layer.orbits, moment)
+        (
+            np.abs((taken_deg - satellite.node_deg + 180) % 360 - 180) > STAGGERED_PLANES_APART_DEG
+        ).all()
+        for satellite in satellites_at(layer.orbits, moment)
     )
 
 
