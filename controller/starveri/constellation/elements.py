@@ -11,9 +11,8 @@ from starveri.scenario.orbits.elements import revolutions_per_day, sgp4_record
 
 
 def shell_records(shell: Shell, start: datetime) -> list[Satrec]:
-    if isinstance(shell, CatalogueShell):
-        return [sgp4_record(orbit) for plane in shell.orbits_by_plane for orbit in plane]
-    return [sgp4_record(orbit) for orbit in walker_orbits(shell, start)]
+    orbits = shell.orbits if isinstance(shell, CatalogueShell) else walker_orbits(shell, start)
+    return [sgp4_record(orbit) for orbit in orbits]
 
 
 def walker_orbits(shell: WalkerShell, epoch: datetime) -> list[Orbit]:

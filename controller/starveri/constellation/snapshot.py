@@ -123,18 +123,19 @@ class Snapshot:
 
         graph = networkx.Graph(time_s=self.time_s)
         at_risk = set(self.risk_satellites)
-        columns = {
-            "shell": self.layout.shell.tolist(),
-            "plane": self.layout.plane.tolist(),
-            "slot": self.layout.slot.tolist(),
-            "lat_deg": self.lat_deg.tolist(),
-            "lon_deg": self.lon_deg.tolist(),
-            "altitude_km": self.altitude_km.tolist(),
-        }
-        for satellite in range(len(self.position_km)):
-            attributes = {name: column[satellite] for name, column in columns.items()}
-            graph.add_node(satellite, at_risk=satellite in at_risk, **attributes)
-        a, b = self.layout.link_ends[self.link_up].T.tolist()
-        delays_ms = self.link_delay_ms[self.link_up].tolist()
-        graph.add_weighted_edges_from(zip(a, b, delays_ms, strict=True), weight="delay_ms")
+        for satellite, facts in enumerate(self.satellite_rows()):
+            graph.add_node(satellite, at_risk=satellite in at_risk, **facts)
+        graph.add_weighted_edges_from(self.link_rows(), weight="delay_ms")
         return graph
+
+    def satellite_rows(self, altitude_key: str = "altitude_km") -> list[dict[str, float]]:
+        """Where each satellite is, in its shell and over the Earth, as plain numbers."""
+        keys = "shell", "plane", "slot", "lat_deg", "lon_deg", altitude_key
+        columns = self.layout.shell, self.layout.plane, self.layout.slot, *self._geodetic
+        rows = zip(*(column.tolist() for column in columns), strict=True)
+        return [dict(zip(keys, row, strict=True)) for row in rows]
+
+    def link_rows(self) -> list[tuple[int, int, float]]:
+        """The two ends and the delay of each link that is up."""
+        a, b = self.layout.link_ends[self.link_up].T.tolist()
+        return list(zip(a, b, self.link_delay_ms[self.link_up].tolist(), strict=True))

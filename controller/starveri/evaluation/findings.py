@@ -6,15 +6,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Literal
 
-import numpy as np
-
-from starveri.planning.paths.graph import Floats
-
 # Where our figures come from: real packets, the model of the network, or a formula.
 Kind = Literal["measured", "simulated", "computed"]
 Cell = str | int | float | None  # None and NaN are "no figure"
-
-_CURVE_POINTS = 401
 
 
 @dataclass(frozen=True)
@@ -62,35 +56,3 @@ class Chart:
 class Findings:
     method: str
     parts: list[Table | Chart] = field(default_factory=list)
-
-
-def known(values: Floats) -> Floats:
-    kept: Floats = values[~np.isnan(values)]
-    return kept
-
-
-def mean(values: Floats) -> float:
-    values = known(values)
-    return float(values.mean()) if values.size else np.nan
-
-
-def percentile(values: Floats, percent: float) -> float:
-    values = known(values)
-    return float(np.percentile(values, percent)) if values.size else np.nan
-
-
-def column_means(values: Floats) -> Floats:
-    """Each flow's mean over the steps at which it has a figure."""
-    return np.array([mean(column) for column in values.T])
-
-
-def percent(count: float, total: float) -> float:
-    return float(100 * count / total) if total else np.nan
-
-
-def distribution(label: str, values: Floats, colour: int, dash: int = 0) -> Series:
-    """The cumulative share in percent, at evenly spaced shares."""
-    values = known(values)
-    shares = np.linspace(0, 100, _CURVE_POINTS if values.size else 0)
-    x = np.percentile(values, shares, method="inverted_cdf") if values.size else shares
-    return Series(label, x.tolist(), shares.tolist(), colour, dash, "curve")

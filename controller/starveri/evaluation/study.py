@@ -90,6 +90,10 @@ class Study:
         routings = (SHORTEST, *(method.routing(t) for t in THETAS[1:] for method in METHODS))
         return Survey(case.scenario, routings, self.coarse_steps, "legs")
 
+    def all_plans(self) -> list[Survey]:
+        """Two for each case: thetas above 1 share a survey."""
+        return [self.plans(case, theta) for case in self.cases for theta in (1, 2)]
+
     def attacks(self, case: Case) -> Survey:
         routings = tuple(method.routing() for method in METHODS)
         return Survey(case.scenario, routings, self.coarse_steps, "detours")

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import replace
 from datetime import datetime
 from pathlib import Path
@@ -14,6 +13,7 @@ from starveri.scenario import model, schema
 from starveri.scenario.areas.risk_areas import circle_area, country_area, geojson_area
 from starveri.scenario.formats import limits
 from starveri.scenario.formats.names import printable
+from starveri.scenario.formats.text import located
 from starveri.scenario.grid import neighbours
 from starveri.scenario.ground.flows import checked_flow, read_flows
 from starveri.scenario.ground.places import PlaceRegistry, checked_name, checked_place
@@ -25,10 +25,10 @@ Shells = tuple[model.Shell, ...]
 
 def build_scenario(file: schema.ScenarioFile, path: Path, notes: list[str]) -> model.Scenario:
     """Raises `InputError` with a message that starts with the key at fault."""
-    with _key("duration_s"):
+    with located("duration_s"):
         steps = math.ceil(file.duration_s / file.step_s)
         _refuse_more_than(limits.MAX_STEPS, steps, "steps", "Shorten it, or raise step_s.")
-    with _key("name"):
+    with located("name"):
         name = checked_name(path.stem if file.name is None else file.name)
     shells = _shells(file, path.parent, notes)
     stations, flows = _stations_and_flows(file, path.parent, notes)
@@ -50,14 +50,6 @@ def build_scenario(file: schema.ScenarioFile, path: Path, notes: list[str]) -> m
     )
 
 
-@contextmanager
-def _key(key: str) -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{key}: {error}") from None
-
-
 def _refuse_more_than(limit: int, count: int, things: str, fix: str) -> None:
     if count > limit:
         raise InputError(f"this makes {count:,} {things}, and the limit is {limit:,}. {fix}")
@@ -72,7 +64,7 @@ def _locate(name: str, folder: Path) -> Path:
 def _shells(file: schema.ScenarioFile, folder: Path, notes: list[str]) -> Shells:
     shells: list[model.Shell] = []
     for index, table in enumerate(file.shells):
-        with _key(f"shells[{index}]"):
+        with located(f"shells[{index}]"):
             if isinstance(table, schema.WalkerTable):
                 shells.append(model.WalkerShell(**dict(table)))
             else:
@@ -99,13 +91,7 @@ def _catalogue_shell(
 
 
 def _median_epoch(shells: Shells) -> datetime | None:
-    epochs = [
-        orbit.epoch
-        for shell in shells
-        if isinstance(shell, model.CatalogueShell)
-        for plane in shell.orbits_by_plane
-        for orbit in plane
-    ]
+    epochs = [o.epoch for s in shells if isinstance(s, model.CatalogueShell) for o in s.orbits]
     return median_low(epochs) if epochs else None
 
 
@@ -118,12 +104,12 @@ def _risk_areas(
             centre = checked_place("centre", table.circle.lat, table.circle.lon)
             area = circle_area(centre.lat_deg, centre.lon_deg, table.circle.radius_km)
         elif table.file is not None:
-            with _key(f"{key}.file"):
+            with located(f"{key}.file"):
                 area = geojson_area(_locate(table.file, folder), notes)
         else:
-            with _key(f"{key}.country"):
+            with located(f"{key}.country"):
                 area = country_area(table.country or "")
-        with _key(f"{key}.name"):
+        with located(f"{key}.name"):
             name = area.name if table.name is None else checked_name(table.name)
         yield replace(area, name=name, reach=table.reach, linger_s=table.linger_s)
 
@@ -134,7 +120,7 @@ def _stations_and_flows(
     registry = PlaceRegistry()
 
     def place(entry: str | schema.PlaceTable, key: str) -> model.Place:
-        with _key(key):
+        with located(key):
             if isinstance(entry, str):
                 return registry.add(registry.find(entry))
             return registry.add(checked_place(entry.name, entry.lat, entry.lon, entry.elevation_m))
@@ -142,7 +128,7 @@ def _stations_and_flows(
     stations: list[model.Place] = []
     for index, station in enumerate(file.stations):
         if isinstance(station, schema.FileTable):
-            with _key(f"stations[{index}].file"):
+            with located(f"stations[{index}].file"):
                 stations += map(registry.add, read_stations(_locate(station.file, folder), notes))
                 _refuse_more_than(limits.MAX_STATIONS, len(stations), "stations", "Use fewer.")
         else:
@@ -156,12 +142,12 @@ def _stations_and_flows(
     flows: list[model.Flow] = []
     for index, flow in enumerate(file.flows):
         if isinstance(flow, schema.FileTable):
-            with _key(f"flows[{index}].file"):
+            with located(f"flows[{index}].file"):
                 flows += read_flows(_locate(flow.file, folder), registry, notes)
                 _refuse_more_than(limits.MAX_FLOWS, len(flows), "flows", "Use fewer.")
         else:
             ends = place(flow.src, f"flows[{index}].src"), place(flow.dst, f"flows[{index}].dst")
-            with _key(f"flows[{index}]"):
+            with located(f"flows[{index}]"):
                 flows.append(checked_flow(*ends))
     return tuple(dict.fromkeys(stations)), tuple(flows)
 
@@ -186,7 +172,7 @@ def _links(table: schema.LinksTable, shells: Shells) -> model.Links:
     usual = model.LinkQuality(**dict(table.satellite))
     overrides: dict[tuple[int, int], model.LinkOverride] = {}
     for index, entry in enumerate(table.overrides):
-        with _key(f"links.overrides[{index}]"):
+        with located(f"links.overrides[{index}]"):
             a, b = _link(entry.a, entry.b, shells)
             changes = entry.model_dump(exclude={"a", "b"}, exclude_none=True)
             if not changes:
@@ -204,7 +190,7 @@ def _trace(file: schema.ScenarioFile, folder: Path, notes: list[str]) -> model.D
     ground, rules = file.links.ground, file.verification
     if ground.delay_trace is None:
         return None
-    with _key("links.ground.delay_trace"):
+    with located("links.ground.delay_trace"):
         trace = read_trace(_locate(ground.delay_trace, folder), ground.delay_trace_step_ms, notes)
     if rules.ground_links == "timed" and (most_ms := max(trace.extra_ms)) > rules.margin_ms:
         notes.append(
@@ -218,7 +204,7 @@ def _failures(
     file: schema.ScenarioFile, shells: Shells, notes: list[str]
 ) -> Iterator[model.Failure]:
     for index, entry in enumerate(file.failures):
-        with _key(f"failures[{index}]"):
+        with located(f"failures[{index}]"):
             if entry.satellite is not None:
                 outage = model.Outage(frozenset({_satellite(entry.satellite, shells)}))
             else:

@@ -72,6 +72,10 @@ class CatalogueShell:
     line_of_sight: bool = True
 
     @property
+    def orbits(self) -> list[Orbit]:
+        return [orbit for plane in self.orbits_by_plane for orbit in plane]
+
+    @property
     def size(self) -> int:
         return sum(len(plane) for plane in self.orbits_by_plane)
 

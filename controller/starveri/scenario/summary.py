@@ -115,9 +115,7 @@ def _shell_json(shell: Shell) -> dict[str, Any]:
         "planes": len(shell.orbits_by_plane),
         "satellites_by_plane": [len(plane) for plane in shell.orbits_by_plane],
         "inclination_deg": round(
-            math.fsum(o.inclination_deg for plane in shell.orbits_by_plane for o in plane)
-            / shell.size,
-            2,
+            math.fsum(o.inclination_deg for o in shell.orbits) / shell.size, 2
         ),
         "links": len(shell.links),
         "line_of_sight": shell.line_of_sight,

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections import Counter
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -68,28 +67,22 @@ class _Statistics:
     """The least, mean and greatest of the values that are not None."""
 
     def __init__(self) -> None:
-        self._count, self._sum, self._least, self._most = 0, 0.0, math.inf, -math.inf
+        self._count, self._sum = 0, 0.0
+        self.least: float | None = None
+        self.most: float | None = None
 
     def add(self, value: float | None) -> None:
         if value is not None:
             self._count += 1
             self._sum += value
-            if value < self._least:
-                self._least = value
-            if value > self._most:
-                self._most = value
-
-    @property
-    def least(self) -> float | None:
-        return self._least if self._count else None
+            if self.least is None or value < self.least:
+                self.least = value
+            if self.most is None or value > self.most:
+                self.most = value
 
     @property
     def mean(self) -> float | None:
         return self._sum / self._count if self._count else None
-
-    @property
-    def most(self) -> float | None:
-        return self._most if self._count else None
 
 
 class FlowTally:

@@ -6,7 +6,8 @@ import shapely
 
 from starveri.errors import InputError
 from starveri.scenario.areas.risk_areas import country_area
-from starveri.scenario.ground.places import cities, find_place
+from starveri.scenario.atlas.cities import cities
+from starveri.scenario.ground.places import find_place
 from starveri.scenario.ground.stations import read_stations
 from starveri.scenario.model import Place
 

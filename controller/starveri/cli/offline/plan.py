@@ -7,17 +7,8 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from starveri.cli import options
 from starveri.cli.map_files import ForceOption, save_picture
-from starveri.cli.options import (
-    AtOption,
-    JsonOption,
-    PlannerOption,
-    ScenarioArgument,
-    ThetaOption,
-    ThresholdOption,
-    open_scenario,
-    print_json,
-)
 
 if TYPE_CHECKING:
     from collections.abc import Iterator
@@ -26,12 +17,12 @@ if TYPE_CHECKING:
 
 
 def plan(
-    source: ScenarioArgument,
-    at: AtOption = 0.0,
-    as_json: JsonOption = False,
-    planner: PlannerOption = None,
-    threshold: ThresholdOption = None,
-    theta: ThetaOption = None,
+    source: options.ScenarioArgument,
+    at: options.AtOption = 0.0,
+    as_json: options.JsonOption = False,
+    planner: options.PlannerOption = None,
+    threshold: options.ThresholdOption = None,
+    theta: options.ThetaOption = None,
     map_file: Annotated[
         Path | None, typer.Option("--map", help="Also draw it, as a .png, .svg or .pdf file.")
     ] = None,
@@ -45,13 +36,13 @@ def plan(
     from starveri.planning.plan_json import plans_as_json
     from starveri.planning.planner import plan_flows
 
-    scenario = open_scenario(source, planner, threshold, theta)
+    scenario = options.open_scenario(source, planner, threshold, theta)
     snapshot = Constellation(scenario).snapshot(at)
     plans = plan_flows(snapshot, scenario.flows, scenario)
     if map_file:
         save_picture(map_file, force, scenario, snapshot, plans, whole_world)
     if as_json:
-        print_json(plans_as_json(snapshot, plans))
+        options.print_json(plans_as_json(snapshot, plans))
         return
     rules = scenario.verification
     print(

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import signal
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
+from starveri.cli.offline.progress import progress_bars
 from starveri.cli.offline.simulate import JobsOption
 from starveri.errors import InputError, StarVeriError
 
@@ -89,7 +90,7 @@ def reproduce(
     name = "-".join(["report", *(experiment.name for experiment in experiments if only)])
     with _stopping_cleanly(output):
         store = Store(output / _WORK_FOLDER)
-        with _progress() as progress:
+        with progress_bars("{stage}: {done:,} of {total:,}", lines=20) as progress:
             result = running.reproduce(
                 study, experiments, store, jobs=jobs or usable_cores(), live=live, progress=progress
             )
@@ -136,25 +137,3 @@ def _stopping_cleanly(output: Path) -> Iterator[None]:
         ) from None
     finally:
         signal.signal(signal.SIGTERM, before)
-
-
-@contextmanager
-def _progress() -> Iterator[Callable[[str, int, int], None]]:
-    """Where no terminal shows bars, a line for each twentieth of a stage."""
-    from rich.console import Console
-    from rich.progress import BarColumn, MofNCompleteColumn, Progress, TaskID, TimeElapsedColumn
-
-    console = Console(stderr=True)
-    columns = ("{task.description}", BarColumn(), MofNCompleteColumn(), TimeElapsedColumn())
-    tasks: dict[str, TaskID] = {}
-    with Progress(*columns, console=console, disable=not console.is_terminal) as bars:
-
-        def show(stage: str, done: int, total: int) -> None:
-            is_first = stage not in tasks
-            if is_first:
-                tasks[stage] = bars.add_task(stage, total=total)
-            bars.update(tasks[stage], completed=done)
-            if bars.disable and (is_first or 20 * done // total > 20 * (done - 1) // total):
-                print(f"{stage}: {done:,} of {total:,}", file=sys.stderr)
-
-        yield show

@@ -7,31 +7,23 @@ from typing import Annotated
 
 import typer
 
-from starveri.cli.options import (
-    JsonOption,
-    PlannerOption,
-    ScenarioArgument,
-    ThetaOption,
-    ThresholdOption,
-    open_scenario,
-    print_json,
-)
+from starveri.cli import options
 from starveri.errors import InputError
 
 
 def check(
-    source: ScenarioArgument,
-    planner: PlannerOption = None,
-    threshold: ThresholdOption = None,
-    theta: ThetaOption = None,
-    as_json: JsonOption = False,
+    source: options.ScenarioArgument,
+    planner: options.PlannerOption = None,
+    threshold: options.ThresholdOption = None,
+    theta: options.ThetaOption = None,
+    as_json: options.JsonOption = False,
 ) -> None:
     """Validate a scenario, and say what was understood."""
     from starveri.scenario.summary import summary_json, summary_text
 
-    scenario = open_scenario(source, planner, threshold, theta)
+    scenario = options.open_scenario(source, planner, threshold, theta)
     if as_json:
-        print_json(summary_json(scenario))
+        options.print_json(summary_json(scenario))
     else:
         encoding = sys.stdout.encoding  # a legacy console cannot show every city's name
         print(summary_text(scenario).encode(encoding, "backslashreplace").decode(encoding))

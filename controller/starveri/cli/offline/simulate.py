@@ -3,26 +3,19 @@
 from __future__ import annotations
 
 import signal
-import sys
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import asdict
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, TextIO
 
 import typer
 
+from starveri.cli import options
 from starveri.cli.map_files import HtmlOption, replayed
-from starveri.cli.options import (
-    JsonOption,
-    PlannerOption,
-    ScenarioArgument,
-    ThetaOption,
-    ThresholdOption,
-    open_scenario,
-    print_json,
-)
+from starveri.cli.offline.progress import progress_bars
 from starveri.errors import InputError, StarVeriError
 
 if TYPE_CHECKING:
@@ -41,40 +34,40 @@ JobsOption = Annotated[
 
 
 def simulate(
-    source: ScenarioArgument,
-    as_json: JsonOption = False,
+    source: options.ScenarioArgument,
+    as_json: options.JsonOption = False,
     output: OutputOption = None,
     html: HtmlOption = None,
     force: ForceOption = False,
     steps: StepsOption = None,
     jobs: JobsOption = None,
-    planner: PlannerOption = None,
-    threshold: ThresholdOption = None,
-    theta: ThetaOption = None,
+    planner: options.PlannerOption = None,
+    threshold: options.ThresholdOption = None,
+    theta: options.ThetaOption = None,
 ) -> None:
     """Plan every flow at every step, without root, and sum up each flow."""
     from starveri.simulation import simulator
     from starveri.simulation.pool import usable_cores
 
-    scenario = open_scenario(source, planner, threshold, theta)
+    scenario = options.open_scenario(source, planner, threshold, theta)
     simulator.require_flows(scenario)
     total = steps or simulator.step_count(scenario)
     with (
         replayed(scenario, output, html, force) as rows_path,
         _stop_request() as should_stop,
         _opened(rows_path, force) as rows,
-        _bar(total) as progress,
+        progress_bars("{done:,} of {total:,} steps", lines=10, Steps=total) as progress,
     ):
         result = simulator.simulate(
             scenario,
             steps=total,
             jobs=jobs or usable_cores(),
             rows=rows,
-            progress=progress,
+            progress=partial(progress, "Steps"),
             should_stop=should_stop,
         )
     if as_json:
-        print_json(asdict(result))
+        options.print_json(asdict(result))
     else:
         _print_summary(result)
     if result.interrupted:
@@ -123,25 +116,6 @@ def _opened(path: Path | None, overwrite: bool) -> Iterator[TextIO | None]:
             f"{path}: the run stopped part-way ({error.strerror}), and the last row may be cut. "
             "Make room, or write elsewhere."
         ) from None
-
-
-@contextmanager
-def _bar(total: int) -> Iterator[Callable[[int, int], None]]:
-    """Where no terminal shows a bar, a line for each tenth of the run."""
-    from rich.console import Console
-    from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeRemainingColumn
-
-    console = Console(stderr=True)
-    columns = ("Steps", BarColumn(), MofNCompleteColumn(), TimeRemainingColumn())
-    with Progress(*columns, console=console, disable=not console.is_terminal) as bar:
-        task = bar.add_task("", total=total)
-
-        def show(done: int, total: int) -> None:
-            bar.update(task, completed=done)
-            if bar.disable and 10 * done // total > 10 * (done - 1) // total:
-                print(f"{done:,} of {total:,} steps", file=sys.stderr)
-
-        yield show
 
 
 def _print_summary(result: Simulation) -> None:

@@ -26,27 +26,10 @@ def snapshot(source: ScenarioArgument, at: AtOption = 0.0, as_json: JsonOption =
 
 
 def _as_json(scenario: Scenario, network: Snapshot) -> dict[str, object]:
-    layout = network.layout
-    satellites = {
-        "shell": layout.shell.tolist(),
-        "plane": layout.plane.tolist(),
-        "slot": layout.slot.tolist(),
-        "lat_deg": network.lat_deg.tolist(),
-        "lon_deg": network.lon_deg.tolist(),
-        "alt_km": network.altitude_km.tolist(),
-    }
-    ends = layout.link_ends[network.link_up].tolist()
-    delays_ms = network.link_delay_ms[network.link_up].tolist()
     return {
         "time_s": network.time_s,
-        "satellites": [
-            {"id": satellite} | {key: column[satellite] for key, column in satellites.items()}
-            for satellite in range(scenario.satellite_count)
-        ],
-        "links": [
-            {"a": a, "b": b, "delay_ms": delay_ms}
-            for (a, b), delay_ms in zip(ends, delays_ms, strict=True)
-        ],
+        "satellites": [{"id": n, **row} for n, row in enumerate(network.satellite_rows("alt_km"))],
+        "links": [{"a": a, "b": b, "delay_ms": ms} for a, b, ms in network.link_rows()],
         "risk_satellites": network.risk_satellites,
         "risk_areas": [
             {"name": area.name, "satellites": at_risk}

@@ -7,7 +7,6 @@ Distances are angles between verticals.
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING
 
 import numpy as np
 import shapely
@@ -16,9 +15,6 @@ from scipy.spatial import KDTree
 
 from starveri.constellation.earth import MEAN_RADIUS_KM, Floats, lat_lon_deg, vertical_at
 from starveri.scenario.model import Circle
-
-if TYPE_CHECKING:
-    from shapely.geometry.base import BaseGeometry
 
 BORDER_SPACING_DEG = 0.03  # 3.3 km
 MAX_BORDER_POINTS = 2_000_000  # a border longer than 6 million km is sampled more thinly
@@ -41,7 +37,7 @@ class PolygonRegion:
     All of the region lies within `radius_rad` of `centre`.
     """
 
-    def __init__(self, shape: BaseGeometry) -> None:
+    def __init__(self, shape: shapely.Geometry) -> None:
         self._shape = shape
         shapely.prepare(shape)
         spacing_deg = max(BORDER_SPACING_DEG, shape.length / MAX_BORDER_POINTS)

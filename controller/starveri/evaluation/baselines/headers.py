@@ -1,8 +1,7 @@
 """Header length and goodput: by the paper's formulas, and by the layouts that we send."""
 
-from starveri_agent.protocol import epic, option
+from starveri_agent.protocol import epic, ipv6, option
 
-IPV6_HEADER_BYTES = 40
 SCHEMES = ("StarVeri", "EPIC", "OPT", "ICING")
 
 
@@ -25,7 +24,7 @@ def wire_bytes(scheme: str, hops: int, relays: int = 2) -> int | None:
 
 
 def goodput_percent(payload_bytes: int, added_bytes: int) -> float:
-    return 100 * payload_bytes / (payload_bytes + IPV6_HEADER_BYTES + added_bytes)
+    return 100 * payload_bytes / (payload_bytes + ipv6.HEADER_BYTES + added_bytes)
 
 
 def gain_percent(payload_bytes: int, our_bytes: int, their_bytes: int) -> float:

@@ -10,9 +10,10 @@ from starveri.evaluation import paper
 from starveri.evaluation.baselines.alibi_survey import alibi_routes
 from starveri.evaluation.experiment import Experiment, sampling
 from starveri.evaluation.experiments import accuracy_alibi
-from starveri.evaluation.findings import Cell, Chart, Findings, Panel, Series, Table, percent
+from starveri.evaluation.findings import Cell, Chart, Findings, Panel, Series, Table
 from starveri.evaluation.live.hijacking import hijack_live
 from starveri.evaluation.live.trial import Trial
+from starveri.evaluation.statistics import missed_percent, percent
 from starveri.evaluation.store import Readings, Store
 from starveri.evaluation.study import METHODS, Case, Method, Study
 from starveri.evaluation.survey import Survey
@@ -42,8 +43,7 @@ def error_rates(readings: Readings, method: Method, random: np.random.Generator)
             diverted = diverted_leg(attack, extra_ms, leg_ms, threshold_ms)
             detour_ms = leg_ms + extra_ms + queueing_ms(random, detour_links, jitter_ms)
             late = is_late(np.where(diverted, detour_ms, honest_ms), base_ms, threshold_ms)
-            hijacked = diverted.any(axis=-1)
-            errors[attack].append(percent((hijacked & ~late.any(axis=-1)).sum(), hijacked.sum()))
+            errors[attack].append(missed_percent(diverted, late))
     return errors
 
 

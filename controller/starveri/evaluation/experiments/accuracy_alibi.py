@@ -11,16 +11,8 @@ import numpy as np
 from starveri.evaluation import paper
 from starveri.evaluation.baselines.alibi import FIBRE_SHARE_OF_C, has_alibi
 from starveri.evaluation.baselines.alibi_survey import FACTORS, alibi_routes
-from starveri.evaluation.findings import (
-    Cell,
-    Chart,
-    Panel,
-    Table,
-    column_means,
-    distribution,
-    mean,
-    percent,
-)
+from starveri.evaluation.findings import Cell, Chart, Panel, Table
+from starveri.evaluation.statistics import column_means, distribution, mean, percent
 from starveri.evaluation.store import Store
 from starveri.evaluation.study import Case, Study
 from starveri.planning.paths.graph import Floats

@@ -6,17 +6,8 @@ import numpy as np
 
 from starveri.evaluation import paper
 from starveri.evaluation.experiment import Experiment, sampling
-from starveri.evaluation.findings import (
-    Cell,
-    Chart,
-    Findings,
-    Panel,
-    Series,
-    Table,
-    column_means,
-    distribution,
-    mean,
-)
+from starveri.evaluation.findings import Cell, Chart, Findings, Panel, Series, Table
+from starveri.evaluation.statistics import column_means, distribution, mean
 from starveri.evaluation.store import Store
 from starveri.evaluation.study import METHODS, THETAS, Study
 from starveri.evaluation.survey import Survey
@@ -114,7 +105,7 @@ def _relay_shares(study: Study, store: Store) -> list[Table | Chart]:
 
 
 def _surveys(study: Study) -> list[Survey]:
-    return [s for c in study.cases for s in (study.tracks(c), study.plans(c, 1), study.plans(c, 2))]
+    return [*map(study.tracks, study.cases), *study.all_plans()]
 
 
 def _findings(study: Study, store: Store) -> Findings:

@@ -3,39 +3,22 @@
 from __future__ import annotations
 
 import math
-from functools import partial
 
 import numpy as np
 
 from starveri.emulation.circuit import Scheme
 from starveri.evaluation import paper
-from starveri.evaluation.experiment import Experiment
-from starveri.evaluation.findings import (
-    Cell,
-    Chart,
-    Findings,
-    Panel,
-    Series,
-    Table,
-    mean,
-    percent,
-)
+from starveri.evaluation.experiment import Comparison, Experiment
+from starveri.evaluation.findings import Cell, Chart, Findings, Panel, Series, Table
 from starveri.evaluation.live.timing import is_carried, time_under_load
-from starveri.evaluation.live.trial import Record, Trial
+from starveri.evaluation.live.trial import Record
+from starveri.evaluation.statistics import mean, percent
 from starveri.evaluation.store import Store
 from starveri.evaluation.study import Study
 
 _SCHEMES: dict[Scheme, str] = {"starveri": "StarVeri", "unverified": "No verification"}
 _PAPERS_FLOWS = range(700, 1001)
-
-
-def _trial(study: Study, scheme: Scheme, relays: int) -> Trial:
-    case, sizes = study.live_cases[0], (paper.TIMED_PATH_HOPS[relays], study.live_load.flow_counts)
-    return Trial(
-        f"many flows: {case.name}; {_SCHEMES[scheme]}; relays: {relays}",
-        repr((sizes, case.scenario)),
-        partial(time_under_load, case, scheme, relays, *sizes),
-    )
+_TRIALS = Comparison("many flows", _SCHEMES, time_under_load, lambda load: load.flow_counts)
 
 
 def _figure(batch: Record, key: str) -> float:
@@ -54,10 +37,7 @@ def _findings(study: Study, store: Store) -> Findings:
     rows: list[list[Cell]] = []
     loaded_rows: list[list[Cell]] = []
     panels = []
-    for relays in study.live_load.relay_counts:
-        ours, base = (store.record(_trial(study, scheme, relays).identity) for scheme in _SCHEMES)
-        if not ours or not base:
-            continue
+    for relays, ours, base in _TRIALS.records(study, store):
         added_ms: dict[int, float] = {}
         for both in zip(ours["batches"], base["batches"], strict=True):
             row: list[Cell] = [relays, both[0]["flows"], _figure(both[0], "model_rtt_ms")]
@@ -105,12 +85,5 @@ def _findings(study: Study, store: Store) -> Findings:
 
 
 EXPERIMENT = Experiment(
-    "flows",
-    "Round trip against the number of flows",
-    _findings,
-    trials=lambda study: [
-        _trial(study, scheme, relays)
-        for relays in study.live_load.relay_counts
-        for scheme in _SCHEMES
-    ],
+    "flows", "Round trip against the number of flows", _findings, trials=_TRIALS.trials
 )

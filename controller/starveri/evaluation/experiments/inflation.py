@@ -7,13 +7,8 @@ import numpy as np
 from starveri.evaluation import paper
 from starveri.evaluation.baselines.alibi_survey import FACTORS, alibi_routes
 from starveri.evaluation.experiment import Experiment, sampling
-from starveri.evaluation.findings import (
-    Cell,
-    Chart,
-    Findings,
-    Panel,
-    Series,
-    Table,
+from starveri.evaluation.findings import Cell, Chart, Findings, Panel, Series, Table
+from starveri.evaluation.statistics import (
     column_means,
     distribution,
     known,
@@ -43,11 +38,7 @@ def _alibi_inflation(study: Study, case: Case, store: Store, f: float) -> tuple[
 
 
 def _surveys(study: Study) -> list[Survey]:
-    return [
-        survey
-        for case in study.cases
-        for survey in (study.plans(case, 1), study.plans(case, 2), alibi_routes(study, case).survey)
-    ]
+    return [*study.all_plans(), *(alibi_routes(study, case).survey for case in study.cases)]
 
 
 def _findings(study: Study, store: Store) -> Findings:

@@ -9,16 +9,8 @@ import numpy as np
 
 from starveri.evaluation.experiment import Experiment
 from starveri.evaluation.experiments.changes import changed
-from starveri.evaluation.findings import (
-    Cell,
-    Chart,
-    Findings,
-    Panel,
-    Series,
-    Table,
-    percent,
-    percentile,
-)
+from starveri.evaluation.findings import Cell, Chart, Findings, Panel, Series, Table
+from starveri.evaluation.statistics import missed_percent, percent, percentile
 from starveri.evaluation.store import Store
 from starveri.evaluation.study import DRSA, OPTIMAL, Method, Study
 from starveri.planning.paths.graph import Floats, Mask
@@ -63,8 +55,7 @@ def _outcome(legs: Mapping[str, Floats], method: Method, period: int, on_change:
         extra_ms = legs[f"{attack}_ms"]
         diverted = diverted_leg(attack, extra_ms, leg_ms, threshold_ms)
         late = is_late(leg_ms + np.where(diverted, extra_ms, 0), base_ms, threshold_ms)
-        hijacked = diverted.any(axis=-1)
-        missed.append(percent((hijacked & ~late.any(axis=-1)).sum(), hijacked.sum()))
+        missed.append(missed_percent(diverted, late))
     return Outcome(
         float(60 * sent.sum() / planned),
         percentile(np.abs(probed_ms - leg_ms), 99),

@@ -6,15 +6,8 @@ import numpy as np
 
 from starveri.evaluation import paper
 from starveri.evaluation.experiment import Experiment, sampling
-from starveri.evaluation.findings import (
-    Cell,
-    Chart,
-    Findings,
-    Panel,
-    Table,
-    distribution,
-    mean,
-)
+from starveri.evaluation.findings import Cell, Chart, Findings, Panel, Table
+from starveri.evaluation.statistics import distribution, mean
 from starveri.evaluation.store import Store
 from starveri.evaluation.study import METHODS, THETAS, Study
 from starveri.evaluation.survey import DOWNLINK
@@ -54,9 +47,4 @@ def _findings(study: Study, store: Store) -> Findings:
     )
 
 
-EXPERIMENT = Experiment(
-    "thresholds",
-    "Detour thresholds",
-    _findings,
-    lambda study: [study.plans(case, theta) for case in study.cases for theta in (1, 2)],
-)
+EXPERIMENT = Experiment("thresholds", "Detour thresholds", _findings, Study.all_plans)

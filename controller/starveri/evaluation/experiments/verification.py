@@ -2,27 +2,16 @@
 
 from __future__ import annotations
 
-from functools import partial
-
 from starveri.emulation.circuit import Scheme
 from starveri.evaluation import paper
-from starveri.evaluation.experiment import Experiment
+from starveri.evaluation.experiment import Comparison, Experiment
 from starveri.evaluation.findings import Cell, Chart, Findings, Panel, Series, Table
 from starveri.evaluation.live.timing import time_verification
-from starveri.evaluation.live.trial import Trial
 from starveri.evaluation.store import Store
 from starveri.evaluation.study import Study
 
 _SCHEMES: dict[Scheme, str] = {"starveri": "StarVeri", "epic": "EPIC"}
-
-
-def _trial(study: Study, scheme: Scheme, relays: int) -> Trial:
-    case, sizes = study.live_cases[0], (paper.TIMED_PATH_HOPS[relays], study.live_load.pings)
-    return Trial(
-        f"verification delay: {case.name}; {_SCHEMES[scheme]}; relays: {relays}",
-        repr((sizes, case.scenario)),
-        partial(time_verification, case, scheme, relays, *sizes),
-    )
+_TRIALS = Comparison("verification delay", _SCHEMES, time_verification, lambda load: load.pings)
 
 
 def _findings(study: Study, store: Store) -> Findings:
@@ -36,10 +25,7 @@ def _findings(study: Study, store: Store) -> Findings:
     rows: list[list[Cell]] = []
     paths = []
     bars: dict[tuple[str, int, int], list[float]] = {}
-    for relays in study.live_load.relay_counts:
-        ours, epic = (store.record(_trial(study, scheme, relays).identity) for scheme in _SCHEMES)
-        if not ours or not epic:
-            continue
+    for relays, ours, epic in _TRIALS.records(study, store):
         stated = [paper.VERIFICATION_US[scheme][relays] for scheme in _SCHEMES]
         measured = [round(record["verification_us"]) for record in (ours, epic)]
         row: list[Cell] = [relays, paper.TIMED_PATH_HOPS[relays], ours["satellites"]]
@@ -78,12 +64,5 @@ def _findings(study: Study, store: Store) -> Findings:
 
 
 EXPERIMENT = Experiment(
-    "verification",
-    "Verification delay against EPIC",
-    _findings,
-    trials=lambda study: [
-        _trial(study, scheme, relays)
-        for relays in study.live_load.relay_counts
-        for scheme in _SCHEMES
-    ],
+    "verification", "Verification delay against EPIC", _findings, trials=_TRIALS.trials
 )

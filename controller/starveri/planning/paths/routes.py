@@ -45,7 +45,6 @@ class Routes:
         self._trees: dict[int, Tree] = {}
         self._most_trees = max(_KEPT_BYTES // (_TREE_BYTES_PER_SATELLITE * len(avoided)), 8)
         self._paths: dict[tuple[int, int], tuple[int, ...]] = {}
-        self.searches = 0
 
     def tree(self, root: int) -> Tree:
         if root not in self._trees:
@@ -60,7 +59,6 @@ class Routes:
             self._trees.clear()
         for root, tree in zip(missing, grow_trees(self.matrix, missing), strict=True):
             self._trees[root] = self._with_least_jitter(root, tree)
-        self.searches += len(missing)
 
     def _with_least_jitter(self, root: int, tree: Tree) -> Tree:
         if self._arc_jitter_us is None:

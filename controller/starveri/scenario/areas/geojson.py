@@ -11,7 +11,7 @@ from starveri.errors import InputError
 from starveri.scenario.areas.polygons import Points, enclosed_by, united
 from starveri.scenario.formats.limits import MAX_AREA_POINTS
 from starveri.scenario.formats.names import quoted
-from starveri.scenario.formats.text import parse_json, read_text
+from starveri.scenario.formats.text import located, parse_json, read_text
 
 _MEMBERS = {"featurecollection": "features", "geometrycollection": "geometries"}
 _WITHOUT_AREA = ("point", "multipoint", "linestring", "multilinestring")
@@ -22,7 +22,7 @@ def read_polygons(path: Path, notes: list[str]) -> BaseGeometry:
     """The union of a file's polygons: valid, in (lon, lat) degrees, cut at the 180th meridian."""
     document = parse_json(read_text(path, only_ascii_matters=True), path)
     caveats: set[str] = set()
-    try:
+    with located(path):
         polygons = list(_polygons(document, "", caveats))
         count = sum(len(ring) for _, rings in polygons for ring in rings if isinstance(ring, list))
         if count > MAX_AREA_POINTS:
@@ -30,8 +30,6 @@ def read_polygons(path: Path, notes: list[str]) -> BaseGeometry:
                 f"it has {count:,} points, and the limit is {MAX_AREA_POINTS:,}. Simplify it."
             )
         area = united([_polygon(rings, where, caveats) for where, rings in polygons if rings])
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
     if area.is_empty:
         raise InputError(
             f"{path}: no polygon in it encloses anything. An area needs a Polygon or a "

@@ -31,8 +31,7 @@ def parse_number(text: str) -> float | None:
 
 @dataclass(frozen=True)
 class Row:
-    path: Path
-    line: int
+    where: str  # its file and line, for messages
     cells: Mapping[str, str]  # by column name; only the columns that the table has
 
     def text(self, column: str) -> str:
@@ -47,7 +46,7 @@ class Row:
         return value
 
     def error(self, cause_and_fix: str) -> InputError:
-        return InputError(f"{self.path}: line {self.line}: {cause_and_fix}")
+        return InputError(f"{self.where}: {cause_and_fix}")
 
 
 def parse_table(
@@ -72,7 +71,7 @@ def parse_table(
         if found:
             line, headings = found
             header = list(map(column_of, headings))
-            _refuse_repeated_columns(header, headings, Row(path, line, {}))
+            _refuse_repeated_columns(header, headings, Row(f"{path}: line {line}", {}))
             records = dropwhile(found.__ge__, _records(text, path, delimiter))
             return _rows(records, path, header, headings)
     return None
@@ -142,7 +141,8 @@ def _rows(
     for line, cells in records:
         if cells == headings or (cells[0].startswith("# ") and len(cells) < len(header)):
             continue  # the header again, where files were joined, or a comment
-        row = Row(path, line, {n: cell for n, cell in zip(header, cells, strict=False) if n})
+        named = {name: cell for name, cell in zip(header, cells, strict=False) if name}
+        row = Row(f"{path}: line {line}", named)
         if len(cells) > len(header):
             raise row.error(
                 f"{len(cells)} cells, but the table has {len(header)} columns. "

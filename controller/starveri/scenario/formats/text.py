@@ -4,6 +4,8 @@ import codecs
 import json
 import re
 import stat
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -31,6 +33,15 @@ _SIGN = (
 _NOT_WESTERN = re.compile(f"[\x80-\x9f]|[^\x00-\x7f\xa0]{{4}}|[A-Za-z]{_SIGN}+[a-z]")
 _JSON_START = re.compile(r"\s*(\[\s*)?\{")
 _LOGIN = re.compile("password|username", re.IGNORECASE)  # such a line is never shown
+
+
+@contextmanager
+def located(where: object) -> Iterator[None]:
+    """Puts a file, a line or a key before the message of any `InputError`."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{where}: {error}") from None
 
 
 def read_text(

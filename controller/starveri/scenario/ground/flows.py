@@ -6,7 +6,7 @@ from starveri.errors import InputError
 from starveri.scenario.formats.limits import MAX_FLOWS
 from starveri.scenario.formats.names import quoted
 from starveri.scenario.formats.tables import Columns, Row, parse_table
-from starveri.scenario.formats.text import read_text
+from starveri.scenario.formats.text import located, read_text
 from starveri.scenario.ground.places import PlaceRegistry, checked_place
 from starveri.scenario.ground.stations import (
     LATITUDE_HEADINGS,
@@ -42,14 +42,10 @@ def read_flows(
     defined = [[_defined_end(row, end, registry) for end in _ENDS] for row in rows]
     flows = []
     for row, (src, dst) in zip(rows, defined, strict=True):
-        try:
-            src, dst = (
-                src or _named_end(row, "src", registry),
-                dst or _named_end(row, "dst", registry),
-            )
+        with located(row.where):
+            src = src or _named_end(row, "src", registry)
+            dst = dst or _named_end(row, "dst", registry)
             flows.append(checked_flow(src, dst))
-        except InputError as error:
-            raise row.error(str(error)) from None
     return tuple(flows)
 
 
@@ -75,10 +71,8 @@ def _defined_end(row: Row, end: str, registry: PlaceRegistry) -> Place | None:
     if not (row.text(f"{end}_lat") or row.text(f"{end}_lon")):
         return None
     lat, lon = degrees(row, f"{end}_lat", "NS"), degrees(row, f"{end}_lon", "EW")
-    try:
+    with located(f"{row.where}: {end}"):
         return registry.add(checked_place(row.text(end) or f"{lat},{lon}", lat, lon))
-    except InputError as error:
-        raise row.error(f"{end}: {error}") from None
 
 
 def _named_end(row: Row, end: str, registry: PlaceRegistry) -> Place:

@@ -7,7 +7,6 @@ from functools import lru_cache
 from starveri.errors import InputError
 from starveri.scenario.atlas.cities import (
     City,
-    cities,
     cities_called,
     city_spelled_like,
     country_code_of,
@@ -16,8 +15,6 @@ from starveri.scenario.atlas.countries import country_called
 from starveri.scenario.formats.limits import MAX_NAME_LENGTH
 from starveri.scenario.formats.names import closest, fold, quoted, tidy, without_accents
 from starveri.scenario.model import Place
-
-__all__ = ["City", "PlaceRegistry", "checked_name", "checked_place", "cities", "find_place"]
 
 _DEGREES = r"([+-]?[0-9]+(?:\.[0-9]*)?)"
 _COORDINATES = re.compile(f"{_DEGREES} ?, ?{_DEGREES}")

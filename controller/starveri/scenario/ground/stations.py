@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from itertools import chain, islice
 from pathlib import Path
 from typing import Any
@@ -12,7 +12,7 @@ from starveri.errors import InputError
 from starveri.scenario.formats.limits import MAX_STATIONS
 from starveri.scenario.formats.names import fold, quoted, tidy
 from starveri.scenario.formats.tables import Row, parse_headless_table, parse_number, parse_table
-from starveri.scenario.formats.text import is_json, parse_json, read_text
+from starveri.scenario.formats.text import is_json, located, parse_json, read_text
 from starveri.scenario.ground.places import PlaceRegistry, checked_place
 from starveri.scenario.model import Place
 
@@ -62,10 +62,8 @@ def read_stations(path: Path, notes: list[str] | None = None) -> tuple[Place, ..
         if not (name := _name(row)):
             left["stations have no name, and are called by their coordinates"] += 1
         lat, lon, height = degrees(row, "lat", "NS"), degrees(row, "lon", "EW"), _elevation_m(row)
-        try:
+        with located(row.where):
             places[registry.add(checked_place(name or f"{lat},{lon}", lat, lon, height))] = None
-        except InputError as error:
-            raise row.error(str(error)) from None
     if not places:
         raise InputError(f"{path}: there are no stations in it. Add a name, lat and lon for each.")
     notes += (f"{path.name}: {count} {what}." for what, count in left.items())
@@ -151,14 +149,6 @@ def _whole_hypatia_row(row: Row) -> Row:
     return row
 
 
-@dataclass(frozen=True)
-class _JsonEntry(Row):
-    label: str = ""
-
-    def error(self, cause_and_fix: str) -> InputError:
-        return InputError(f"{self.path}: entry {self.label}: {cause_and_fix}")
-
-
 def _json_rows(document: Any, path: Path) -> Iterator[Row]:
     """An array of stations, an object of them keyed by id, or an object around one such array."""
     if isinstance(document, dict):
@@ -168,7 +158,7 @@ def _json_rows(document: Any, path: Path) -> Iterator[Row]:
         raise InputError(f"{path}: this JSON is a single value. Write an array of stations.")
     names = {fold(word): name for name, words in _COLUMNS.items() for word in (name, *words)}
     for key, fields in document.items() if isinstance(document, dict) else enumerate(document, 1):
-        entry = _JsonEntry(path, 0, {}, quoted(key) if isinstance(key, str) else str(key))
+        entry = Row(f"{path}: entry {quoted(key) if isinstance(key, str) else key}", {})
         cells: dict[str, str] = {}
         for field, value in fields.items() if isinstance(fields, dict) else ():
             if not (name := names.get(fold(field))) or isinstance(value, dict | list | None):

@@ -8,6 +8,7 @@ from typing import Any
 from starveri.errors import InputError
 from starveri.scenario.formats.names import fold, quoted
 from starveri.scenario.formats.tables import parse_number
+from starveri.scenario.formats.text import located
 from starveri.scenario.model import LINK_CLEARANCE_KM
 
 # Each of our keys, with StarryNet's names for it: the older form's first.
@@ -87,10 +88,8 @@ def translate(config: Any, path: Path) -> Translation:
             f"{path}: this JSON is not a StarryNet configuration. A scenario is a TOML file, "
             "which can name files of orbits, stations and areas."
         )
-    try:
+    with located(path):
         return _translate(_Section(config))
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
 
 
 def _translate(top: _Section) -> Translation:

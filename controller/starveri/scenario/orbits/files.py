@@ -87,7 +87,7 @@ def _entries(text: str, path: Path) -> Iterator[Entry]:
             f"{path}: line 1: this is not a catalogue of orbits. Give a TLE file, or OMM as JSON "
             f"or as CSV with the columns {', '.join(_REQUIRED)}."
         )
-    return (_omm_entry(row.cells, f"{path}: line {row.line}") for row in rows)
+    return (_omm_entry(row.cells, row.where) for row in rows)
 
 
 def _tle_entries(text: str, path: Path) -> Iterator[Entry]:
