@@ -4,8 +4,6 @@ A walk begins after one checkpoint and ends at a later one. If a packet's payloa
 all, it does so on such a walk, and a second walk could only make it later.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 from enum import StrEnum
 from functools import cache

@@ -1,7 +1,5 @@
 """The physical network at one instant: all working links, and every ground link in view."""
 
-from __future__ import annotations
-
 import math
 from operator import add
 from typing import NamedTuple

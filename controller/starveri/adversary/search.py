@@ -1,7 +1,5 @@
 """Finds the quickest walk through a risk satellite that a plan's checkpoints accept."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass

@@ -1,7 +1,5 @@
 """Takes snapshots of a scenario's network."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import replace
 

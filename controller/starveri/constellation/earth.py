@@ -1,7 +1,5 @@
 """The WGS 84 ellipsoid. Arrays of points hold x, y and z along their first axis."""
 
-from __future__ import annotations
-
 import numpy as np
 from numpy.typing import NDArray
 

@@ -1,7 +1,5 @@
 """Turns each kind of shell into SGP4 records, in the order of the satellites' ids."""
 
-from __future__ import annotations
-
 from datetime import datetime
 
 from sgp4.api import Satrec

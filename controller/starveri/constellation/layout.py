@@ -1,7 +1,5 @@
 """Numbers the satellites and joins each to its neighbours."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Where the satellites are at an instant, and how far they can stray from a straight line."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass

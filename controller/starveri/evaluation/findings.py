@@ -1,7 +1,5 @@
 """What an experiment hands to the report: tables and charts as plain values."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Literal

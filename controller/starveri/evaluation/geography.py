@@ -1,7 +1,5 @@
 """Great circles, and the cities that stand in for lists that the paper does not give."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np

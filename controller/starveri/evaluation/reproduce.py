@@ -1,7 +1,5 @@
 """Runs experiments: the surveys that the store lacks, then the live trials, then the arithmetic."""
 
-from __future__ import annotations
-
 import os
 import platform
 import time

@@ -4,8 +4,6 @@ A file's name is a digest of what was asked and of the code that answered. So a 
 planner gets new files, and a changed chart costs nothing.
 """
 
-from __future__ import annotations
-
 import hashlib
 import io
 import json

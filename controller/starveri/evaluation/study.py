@@ -1,7 +1,5 @@
 """What a reproduction covers: its cases, its pairs, and how densely it samples time."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property

@@ -3,8 +3,6 @@
 These keep to the links between satellites, as the paper does. `adversary` also uses the ground.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from dataclasses import dataclass

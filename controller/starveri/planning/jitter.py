@@ -4,8 +4,6 @@ A link's wait is exponential, so the waits of n equal links add up to a gamma di
 ones are priced as fewer links of the greatest jitter, with the same mean, whose tail is longer.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from functools import lru_cache
 from itertools import pairwise

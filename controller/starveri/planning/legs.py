@@ -1,7 +1,5 @@
 """A plan cut into legs, each from one node that stamps or checks to the next."""
 
-from __future__ import annotations
-
 from itertools import pairwise
 from typing import NamedTuple
 

@@ -1,7 +1,5 @@
 """Plans as JSON values."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any
 

@@ -1,7 +1,5 @@
 """What a planner is asked. Turns its choices into checked plans with thresholds."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Protocol
 

@@ -1,7 +1,5 @@
 """One snapshot under one scenario's rules: everything that a planner may ask."""
 
-from __future__ import annotations
-
 import math
 from bisect import bisect_left
 from collections.abc import Sequence

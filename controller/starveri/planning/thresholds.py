@@ -1,7 +1,5 @@
 """How much longer than its shortest path a leg may take, and whether that is enough."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Sequence
 

@@ -1,7 +1,5 @@
 """Honest packets on links that jitter: how long they wait, and how many come too late."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

@@ -3,8 +3,6 @@
 A worker holds only a few tasks at a time, which keeps memory flat. None outlives the main process.
 """
 
-from __future__ import annotations
-
 import multiprocessing
 import os
 import pickle

@@ -1,7 +1,5 @@
 """A simulation's rows: one for each flow and step. Lists are separated by spaces."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Sequence
 
 from starveri.adversary.search import Walk

@@ -1,7 +1,5 @@
 """Plans every flow at every step of a scenario, with no packets and no root."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import closing

@@ -1,7 +1,5 @@
 """The agents' timing rule, and queueing on links, for whole arrays of legs at once."""
 
-from __future__ import annotations
-
 import zlib
 from typing import Any
 

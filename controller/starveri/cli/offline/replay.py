@@ -1,7 +1,5 @@
 """`starveri replay`: finished results on the map."""
 
-from __future__ import annotations
-
 import math
 from pathlib import Path
 from typing import Annotated

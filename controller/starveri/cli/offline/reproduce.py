@@ -1,7 +1,5 @@
 """`starveri reproduce`: the paper's evaluation, as a report."""
 
-from __future__ import annotations
-
 import signal
 import sys
 from collections.abc import Iterator

@@ -1,7 +1,5 @@
 """Which satellites each place on the ground can use."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

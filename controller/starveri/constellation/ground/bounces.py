@@ -1,7 +1,5 @@
 """How quickly a terminal anywhere on Earth could pass a packet from one satellite to another."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

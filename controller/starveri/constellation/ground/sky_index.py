@@ -1,7 +1,5 @@
 """Pairs satellites with the places near them, without trying every pair."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

@@ -4,8 +4,6 @@ Each test asks whether any point in a ball is at risk, and may err only towards 
 holds a satellite's whole track; where that leaves doubt, a row of small balls does.
 """
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Which satellites are still at risk from an area that they have left."""
 
-from __future__ import annotations
-
 import math
 
 from starveri.constellation.motion import MAX_SPAN_S, Propagator

@@ -4,8 +4,6 @@ A point is its vertical, a unit vector, so the poles and the 180th meridian are 
 Distances are angles between verticals.
 """
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

@@ -4,8 +4,6 @@ A pair keeps one relay for good. Its packets go to the relay and on to the desti
 the shortest path. A leg has an alibi when its round trip is too short to have visited the area.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass

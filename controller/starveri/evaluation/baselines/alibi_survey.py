@@ -1,7 +1,5 @@
 """Alibi Routing over a case's network: each pair's relay, and what its two legs take."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 from functools import lru_cache
 

@@ -1,7 +1,5 @@
 """False positives and negatives of StarVeri, simulated and live, and of Alibi Routing."""
 
-from __future__ import annotations
-
 from functools import partial
 
 import numpy as np

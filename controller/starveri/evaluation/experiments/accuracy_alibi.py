@@ -1,7 +1,5 @@
 """Alibi Routing's errors: when nobody attacks, as in the paper, and under our hijacks."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from functools import partial
 from itertools import product

@@ -1,7 +1,5 @@
 """The experiments, in the report's order."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 from starveri.errors import InputError

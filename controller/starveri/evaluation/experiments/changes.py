@@ -1,7 +1,5 @@
 """How often risk satellites, the NLRP and paths change, and how many relays plans need."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from starveri.evaluation import paper

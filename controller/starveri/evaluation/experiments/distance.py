@@ -1,7 +1,5 @@
 """Round trip against great-circle distance."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

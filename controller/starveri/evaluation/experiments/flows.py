@@ -1,7 +1,5 @@
 """Round trip against the number of flows, live."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

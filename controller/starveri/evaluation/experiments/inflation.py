@@ -1,7 +1,5 @@
 """Delay inflation, and how many pairs get a relay."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from starveri.evaluation import paper

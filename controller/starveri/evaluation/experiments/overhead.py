@@ -1,7 +1,5 @@
 """Header length and goodput."""
 
-from __future__ import annotations
-
 from starveri.evaluation import paper
 from starveri.evaluation.baselines.headers import (
     SCHEMES,

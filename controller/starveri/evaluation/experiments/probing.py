@@ -1,7 +1,5 @@
 """The paper's open question: what the probing period does to accuracy and overhead."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from typing import NamedTuple
 

@@ -1,7 +1,5 @@
 """Why figures differ from the paper's: DRSA again, with one unstated input changed at a time."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 from starveri.evaluation import paper

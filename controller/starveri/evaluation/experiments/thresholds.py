@@ -1,7 +1,5 @@
 """Detour thresholds."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from starveri.evaluation import paper

@@ -1,7 +1,5 @@
 """Verification delay against EPIC, live."""
 
-from __future__ import annotations
-
 from starveri.emulation.circuit import Scheme
 from starveri.evaluation import paper
 from starveri.evaluation.experiment import Comparison, Experiment

@@ -1,7 +1,5 @@
 """DRSA's geometry: the corners that lead from one point of the grid to another past the NLRPs."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 from enum import StrEnum
 from itertools import pairwise, product

@@ -1,7 +1,5 @@
 """The paper's Nearest Low-Risk Planes: a frame around the risk satellites of each direction."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from itertools import combinations, pairwise
 

@@ -1,7 +1,5 @@
 """The paper's Dynamic Relay Selection Algorithm. docs/planning.md lists where we fill its gaps."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Iterator
 from itertools import pairwise
 

@@ -1,7 +1,5 @@
 """The exact planner: the least delay over at most `max_relays + 1` admissible segments."""
 
-from __future__ import annotations
-
 from starveri.planning import choice
 from starveri.planning.choice import Choice, Refusal
 from starveri.planning.optimal.relay_search import Endpoint, RelaySearch

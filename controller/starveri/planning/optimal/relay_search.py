@@ -6,8 +6,6 @@ segments. Only the frontier of what has been reached needs a search, and there o
 whose lower bound beats the best plan so far.
 """
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 from functools import cached_property

@@ -1,7 +1,5 @@
 """The satellites' links as a sparse matrix, and searches in it."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache

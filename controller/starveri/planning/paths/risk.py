@@ -1,7 +1,5 @@
 """How far every satellite is from the risk satellites. Worked out once for each snapshot."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from functools import cached_property
 from operator import add

@@ -1,7 +1,5 @@
 """Shortest paths in one snapshot. Each search runs when first needed and serves every flow."""
 
-from __future__ import annotations
-
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable
 

@@ -1,7 +1,5 @@
 """A file of real orbits in; one shell of it, in planes and linked, out."""
 
-from __future__ import annotations
-
 from collections import Counter
 from datetime import datetime, timedelta
 from pathlib import Path

@@ -1,7 +1,5 @@
 """An `Orbit` in the terms of SGP4, with its constants."""
 
-from __future__ import annotations
-
 import math
 from datetime import UTC, datetime, timedelta
 

@@ -1,7 +1,5 @@
 """Reads orbital elements from TLE, OMM JSON and OMM CSV files, whatever they are called."""
 
-from __future__ import annotations
-
 import json
 import math
 import re

@@ -1,7 +1,5 @@
 """Links a real shell: each satellite to one ahead, one behind, one east and one west at most."""
 
-from __future__ import annotations
-
 import math
 from itertools import accumulate, pairwise
 from statistics import median

@@ -1,7 +1,5 @@
 """Sorts a shell's satellites into orbital planes."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterable
 from datetime import datetime

@@ -1,7 +1,5 @@
 """Finds the shells in a catalogue, and the one that a scenario asks for."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
