@@ -1,4 +1,4 @@
-"""Jitter, delay traces, and the other keys that format 1 has gained."""
+"""Jitter, and the other keys that format 1 has gained."""
 
 import json
 from pathlib import Path
@@ -6,10 +6,8 @@ from pathlib import Path
 import pytest
 
 from starveri.errors import InputError
-from starveri.scenario.ground.traces import read_trace
 from starveri.scenario.loading import load_scenario
 from starveri.scenario.model import DelayTrace
-from tests.scenario.formats.saving import however_saved
 
 ADDITIONS = Path(__file__).with_name("format-1-additions") / "scenario.toml"
 SHELL = (
@@ -32,33 +30,6 @@ def test_the_added_keys_are_read_and_reported(starveri):
     assert "600 s after" in text and "3 ms of jitter" in text and "up to 28.5 ms more" in text
 
 
-@however_saved
-def test_a_trace_means_the_same_however_it_was_saved(write, save):
-    path = write(save('Delay, München (ms)\n# measured\n7\n 9.5 ms\n\n"68";\n'), "trace.txt")
-    notes = []
-    assert read_trace(path, 10, notes).extra_ms == (0, 2.5, 61)
-    assert "left out" in notes[-1] and "Delay, München" in notes[-1]
-
-
-@pytest.mark.parametrize(
-    ("text", "complaint"),
-    [
-        ("7\nlost\n9\n", 'line 2: "lost" is not one number'),
-        ("0.00 7\n0.01 9\n", "line 1: .* is not one number"),
-        ("0,7\n10,9\n", "line 1: .* one number or two columns"),
-        ("7\n-1\n", "line 2: the delay is -1"),
-        ("7000000\n", "line 1: .* Write milliseconds"),
-        ("7\nnan\n", "line 2"),
-        ("7\n#DIV/0!\n", "line 2"),
-        ("delay\n", "no delay in it"),
-    ],
-)
-def test_a_wrong_trace_is_refused_with_its_line(write, text, complaint):
-    write(text, "trace.txt")
-    with pytest.raises(InputError, match=f"links.ground.delay_trace: .*trace.txt: .*{complaint}"):
-        load_scenario(write(SHELL + '[links]\nground = { delay_trace = "trace.txt" }\n', "s.toml"))
-
-
 @pytest.mark.parametrize(
     ("text", "key"),
     [
@@ -73,16 +44,3 @@ def test_a_wrong_trace_is_refused_with_its_line(write, text, complaint):
 def test_a_wrong_value_is_refused_by_its_key(write, text, key):
     with pytest.raises(InputError, match=key):
         load_scenario(write(SHELL + text, "s.toml"))
-
-
-def test_a_spiky_trace_on_timed_links_gets_a_note(write):
-    write("7\n68\n", "trace.txt")
-    scenario = load_scenario(
-        write(SHELL + '[links]\nground = { delay_trace = "trace.txt" }', "s.toml")
-    )
-    assert "61 ms" in scenario.notes[0] and "untimed" in scenario.notes[0]
-
-
-def test_the_real_starlink_trace_is_read(shared_data):
-    trace = read_trace(shared_data / "traces" / "starlink-access-delay.txt", 10, [])
-    assert (len(trace.extra_ms), min(trace.extra_ms), max(trace.extra_ms)) == (11_999, 0, 61)

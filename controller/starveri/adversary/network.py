@@ -74,9 +74,8 @@ class PhysicalNetwork:
         return self._joined(inbound, _back_to_root(from_end, entry), float(via_ms.min()))
 
     def _joined(self, inbound: list[int], outbound: list[int], delay_ms: float) -> RiskPath:
-        return RiskPath(
-            tuple([self._nodes[n] for n in inbound + outbound[1:]]), inbound[-1], delay_ms
-        )
+        nodes = tuple([self._nodes[n] for n in inbound + outbound[1:]])
+        return RiskPath(nodes, inbound[-1], delay_ms)
 
     def _index(self, node: Node) -> int:
         return self._of_place[node] if isinstance(node, Place) else node

@@ -74,11 +74,9 @@ class Constellation:
         ground = self.scenario.ground
         access = self._visibility(places).access(now, working, travel_km)
         if ground.bounces == "anywhere" and access.possible:
-            from starveri.constellation.ground.bounces import (
-                with_bounces_anywhere,  # slow to import
-            )
+            from starveri.constellation.ground import bounces  # slow to import
 
-            anywhere = with_bounces_anywhere(access.possible, now, ground, travel_km)
+            anywhere = bounces.with_bounces_anywhere(access.possible, now, ground, travel_km)
             access = replace(access, possible=anywhere)
         return Snapshot(
             time_s=time_s,

@@ -20,16 +20,14 @@ def lay_out(shells: Sequence[Shell]) -> Layout:
         else:
             plane_sizes = [shell.satellites_per_plane] * shell.planes
             ids = np.arange(shell.size)
-            sides = (
-                (other, is_linked & (ids < other)) for other, is_linked in plus_grid(shell, ids)
-            )
-            ends = np.concatenate([np.column_stack([ids, other])[kept] for other, kept in sides])
+            sides = [np.column_stack([ids, to])[linked] for to, linked in plus_grid(shell, ids)]
+            ends = np.concatenate(sides)
         links.append(ends + len(numbering))
         numbering += [
             (index, plane, slot) for plane, size in enumerate(plane_sizes) for slot in range(size)
         ]
     ends = np.sort(np.concatenate(links), axis=1)
-    # A ring of one links a satellite to itself, and a ring of two gives one link twice.
+    # Both of a link's ends name it, and a ring of one links a satellite to itself.
     ends = np.unique(ends[ends[:, 0] != ends[:, 1]], axis=0)
     columns = np.array(numbering, dtype=np.intp).T.copy()
     columns.flags.writeable = ends.flags.writeable = False  # every snapshot shares them

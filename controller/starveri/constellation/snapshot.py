@@ -58,9 +58,8 @@ class Access:
 
     def links_in_view(self, satellite_count: int) -> GroundLinkTable:
         places = satellite_count + np.arange(len(self.rows)).repeat(np.diff(self.starts))
-        return GroundLinkTable(
-            len(self.rows), np.column_stack([self.satellites, places]), self.delay_ms
-        )
+        ends = np.column_stack([self.satellites, places])
+        return GroundLinkTable(len(self.rows), ends, self.delay_ms)
 
     def in_view(self, place: Place) -> tuple[NDArray[np.intp], NDArray[np.float64]]:
         """The satellites that a place sees and the delay to each."""

@@ -95,9 +95,8 @@ def _rejoining_anywhere(risk: Risk, leg: Leg) -> Detour | None:
     if via_ms[entry] == math.inf:
         return None
     outbound = distances.trees[entry].path_to_root(last)[::-1]
-    return Detour(
-        leg.number, (*inbound, *outbound[1:]), inbound[-1], via_ms.item(entry) - leg.delay_ms
-    )
+    extra_ms = via_ms.item(entry) - leg.delay_ms
+    return Detour(leg.number, (*inbound, *outbound[1:]), inbound[-1], extra_ms)
 
 
 def _returning(risk: Risk, leg: Leg) -> Detour | None:
@@ -120,9 +119,8 @@ def _before_downlink(risk: Risk, leg: Leg) -> Detour | None:
     if (tree := _to_nearest_risk(risk, last)) is None:
         return None
     inbound = tree.path_to_root(last)
-    return Detour(
-        leg.number, (*inbound, *inbound[-2::-1]), inbound[-1], 2 * tree.delay_ms.item(last)
-    )
+    path = (*inbound, *inbound[-2::-1])
+    return Detour(leg.number, path, inbound[-1], 2 * tree.delay_ms.item(last))
 
 
 def _links_without(risk: Risk, satellite: int) -> csr_array:

@@ -171,10 +171,9 @@ class Step:
         """A choice's segments, or the first of the scenario's rules that it breaks."""
         ups, downs, _ = self.access(flow)
         checkpoints, relays = chosen.checkpoints, chosen.relays
-        if checkpoints[0] not in ups or checkpoints[-1] not in downs:
-            place, satellite = (
-                (flow.dst, checkpoints[-1]) if checkpoints[0] in ups else (flow.src, checkpoints[0])
-            )
+        first, last = chosen.src_satellite, chosen.dst_satellite
+        if first not in ups or last not in downs:
+            place, satellite = (flow.dst, last) if first in ups else (flow.src, first)
             reason = f"{place.name} cannot use satellite {satellite} under the access rule."
             return Refusal(choice.INVALID_CHOICE, reason)
         for relay in relays:
@@ -192,7 +191,7 @@ class Step:
             if segment is None:
                 return self._why_inadmissible(a, b)
             segments.append(segment)
-        for place, satellite in ((flow.src, checkpoints[0]), (flow.dst, checkpoints[-1])):
+        for place, satellite in ((flow.src, first), (flow.dst, last)):
             if self.ground_link(place, satellite) is None:
                 return self.why_ground_link_fails(place, index(satellite))
         return tuple(segments)

@@ -5,12 +5,7 @@ from collections.abc import Iterable
 from functools import lru_cache
 
 from starveri.errors import InputError
-from starveri.scenario.atlas.cities import (
-    City,
-    cities_called,
-    city_spelled_like,
-    country_code_of,
-)
+from starveri.scenario.atlas.cities import City, cities_called, city_spelled_like, country_code_of
 from starveri.scenario.atlas.countries import country_called
 from starveri.scenario.formats.limits import MAX_NAME_LENGTH
 from starveri.scenario.formats.names import closest, fold, quoted, tidy, without_accents

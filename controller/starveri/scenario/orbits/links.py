@@ -75,18 +75,13 @@ class _Shell:
         satellites = [satellite for plane in planes for satellite in plane]
         self.size = len(satellites)
         self.ids = [np.arange(a, b) for a, b in pairwise(accumulate(map(len, planes), initial=0))]
-        self.radius_km = EARTH_RADIUS_KM + median(
-            mean_altitude_km(satellite.orbit) for satellite in satellites
-        )
+        self.radius_km = EARTH_RADIUS_KM + median(mean_altitude_km(s.orbit) for s in satellites)
         air_km = EARTH_RADIUS_KM + LINK_CLEARANCE_KM
         self.sight_km = 2 * math.sqrt(max(self.radius_km**2 - air_km**2, 0.0))
         self._nodes_deg = [plane_node_deg(plane) for plane in planes]
 
         tilt, node, phase = np.radians(
-            [
-                (satellite.orbit.inclination_deg, satellite.node_deg, satellite.phase_deg)
-                for satellite in satellites
-            ]
+            [(s.orbit.inclination_deg, s.node_deg, s.phase_deg) for s in satellites]
         ).T
         self._tilt_rad = float(np.median(tilt))
         to_node = np.stack([np.cos(node), np.sin(node), np.zeros(self.size)], axis=1)

@@ -72,9 +72,7 @@ def find_planes(satellites: list[Satellite]) -> list[Plane]:
 
 def plane_node_deg(plane: Plane) -> float:
     reference_deg = plane[0].node_deg
-    return reference_deg + median(
-        _turn_deg(satellite.node_deg - reference_deg) for satellite in plane
-    )
+    return reference_deg + median(_turn_deg(s.node_deg - reference_deg) for s in plane)
 
 
 def in_flying_order(plane: Plane) -> Plane:

@@ -79,14 +79,10 @@ def _is_staggered(layer: Group, shell: list[Group]) -> bool:
     ):
         return False
     moment = median_low(orbit.epoch for orbit in layer.orbits)
-    taken_deg = np.array(
-        [s.node_deg for other in shell for s in satellites_at(other.orbits, moment)]
-    )
+    taken_deg = np.array([s.node_deg for g in shell for s in satellites_at(g.orbits, moment)])
     return all(
-        (
-            np.abs((taken_deg - satellite.node_deg + 180) % 360 - 180) > STAGGERED_PLANES_APART_DEG
-        ).all()
-        for satellite in satellites_at(layer.orbits, moment)
+        (np.abs((taken_deg - s.node_deg + 180) % 360 - 180) > STAGGERED_PLANES_APART_DEG).all()
+        for s in satellites_at(layer.orbits, moment)
     )
 
 
