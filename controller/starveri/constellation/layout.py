@@ -20,14 +20,14 @@ def lay_out(shells: Sequence[Shell]) -> Layout:
         else:
             plane_sizes = [shell.satellites_per_plane] * shell.planes
             ids = np.arange(shell.size)
-            sides = [np.column_stack([ids, to])[linked] for to, linked in plus_grid(shell, ids)]
-            ends = np.concatenate(sides)
+            higher = [(to, linked & (ids < to)) for to, linked in plus_grid(shell, ids)]
+            ends = np.concatenate([np.column_stack([ids, to])[kept] for to, kept in higher])
         links.append(ends + len(numbering))
         numbering += [
             (index, plane, slot) for plane, size in enumerate(plane_sizes) for slot in range(size)
         ]
     ends = np.sort(np.concatenate(links), axis=1)
-    # Both of a link's ends name it, and a ring of one links a satellite to itself.
+    # A ring of two gives one link twice, and a link of a satellite to itself is none.
     ends = np.unique(ends[ends[:, 0] != ends[:, 1]], axis=0)
     columns = np.array(numbering, dtype=np.intp).T.copy()
     columns.flags.writeable = ends.flags.writeable = False  # every snapshot shares them

@@ -5,9 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from starveri.planning.legs import legs_of
+from starveri.planning.paths.graph import Floats
 from starveri.planning.plan import Plan
 from starveri.scenario.model import Scenario
-from starveri.simulation.verdicts import is_late, random_source
+from starveri.simulation.verdicts import over_limit, random_source
 
 PACKETS_IN_A_STEP = 100  # of each flow, one way, too far apart to wait for one another
 
@@ -34,7 +35,7 @@ class HonestPackets:
     def _send(self, step: int, plan: Plan, random: np.random.Generator) -> Waits:
         scenario, count = self._scenario, PACKETS_IN_A_STEP
         at_ms = (step + random.random(count)) * scenario.step_s * 1000
-        waited_ms, timed = np.zeros(count), []
+        waited_ms, is_rejected = np.zeros(count), np.zeros(count, dtype=bool)
         for leg in legs_of(plan):
             jitters_ms = np.array(leg.jitters_ms(scenario.links))
             wait_ms = random.standard_exponential((count, len(jitters_ms))) @ jitters_ms
@@ -42,13 +43,10 @@ class HonestPackets:
                 lines = (at_ms // self._trace_step_ms).astype(np.intp)
                 wait_ms += self._trace_ms[lines % len(self._trace_ms)]
             if leg.threshold_ms is not None:
-                base_ms = np.full(count, leg.delay_ms)
+                base_ms: Floats | float = leg.delay_ms
                 if scenario.verification.threshold == "paper":  # its probes wait likewise
                     base_ms += (random.permutation(wait_ms) + random.permutation(wait_ms)) / 2
-                timed.append((leg.delay_ms + wait_ms, base_ms, [leg.threshold_ms]))
+                is_rejected |= over_limit(leg.delay_ms + wait_ms, base_ms, leg.threshold_ms)
             at_ms += leg.delay_ms + wait_ms
             waited_ms += wait_ms
-        if not timed:
-            return Waits(float(waited_ms.mean()))
-        is_rejected = is_late(*map(np.array, zip(*timed, strict=True))).any(axis=0)
         return Waits(float(waited_ms.mean()), float(100 * is_rejected.mean()))

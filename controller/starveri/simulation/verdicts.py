@@ -1,5 +1,6 @@
 """The agents' timing rule, and queueing on links, for whole arrays of legs at once."""
 
+import math
 import zlib
 from typing import Any
 
@@ -23,15 +24,19 @@ def queueing_ms(random: np.random.Generator, links: Floats, jitter_ms: float) ->
     return waits_ms
 
 
-def is_late(elapsed_ms: Floats, base_ms: Floats, threshold_ms: Floats) -> Mask:
-    """As the agents judge. A leg that is absent or has no limit is NaN, and never late.
-
-    A packet is slower than light, so one that only just ties with the limit is late.
-    """
+def over_limit(elapsed_ms: Floats, base_ms: Floats | float, threshold_ms: Floats | float) -> Mask:
+    """As the agents judge. A packet is slower than light, so one that ties with the limit fails."""
     rule: Any = timing  # its annotations name single numbers
+    floor = math.floor if isinstance(base_ms, float) else _floor
+    limit_us = rule.limit_us(base_ms, threshold_ms, floor)
+    late: Mask = rule.too_slow(0, _floor(elapsed_ms * 1000) + 1, limit_us)
+    return late
+
+
+def is_late(elapsed_ms: Floats, base_ms: Floats, threshold_ms: Floats) -> Mask:
+    """The same, where a leg that is absent or has no limit is NaN, and never late."""
     with np.errstate(invalid="ignore"):  # NaN has no whole number
-        limit_us = rule.limit_us(base_ms, threshold_ms, _floor)
-        late: Mask = rule.too_slow(0, _floor(elapsed_ms * 1000) + 1, limit_us)
+        late = over_limit(elapsed_ms, base_ms, threshold_ms)
     return late & ~np.isnan(elapsed_ms + base_ms + threshold_ms)
 
 
