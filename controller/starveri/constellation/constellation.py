@@ -7,7 +7,7 @@ import numpy as np
 
 from starveri.constellation.ground.access import Visibility
 from starveri.constellation.layout import lay_out
-from starveri.constellation.links import LinkGeometry, working_satellites
+from starveri.constellation.links import LinkGeometry
 from starveri.constellation.motion import Propagator
 from starveri.constellation.risk.detector import RiskDetector
 from starveri.constellation.risk.lingering import Lingering
@@ -69,8 +69,9 @@ class Constellation:
         working, link_up = None, links.in_sight
         if outage.satellites or outage.links:
             self._check(outage)
-            working = working_satellites(outage, len(self.layout.shell))
-            link_up = link_up & self._links.in_service(outage)
+            working = np.ones(len(self.layout.shell), dtype=np.bool_)
+            working[list(outage.satellites)] = False
+            link_up = link_up & self._links.in_service(outage, working)
         ground = self.scenario.ground
         access = self._visibility(places).access(now, working, travel_km)
         if ground.bounces == "anywhere" and access.possible:

@@ -41,7 +41,6 @@ class LinkGeometry:
     def __init__(self, scenario: Scenario, layout: Layout) -> None:
         self._a, self._b = layout.link_ends.T.copy()
         self._every_link = np.ones(len(self._a), dtype=np.bool_)
-        self._satellite_count = len(layout.shell)
         ignores_earth = np.array([not shell.line_of_sight for shell in scenario.shells])
         self._ignores_earth = ignores_earth[layout.shell[self._a]]
 
@@ -76,11 +75,10 @@ class LinkGeometry:
             self._clears_earth(least, highest_km),
         )
 
-    def in_service(self, outage: Outage) -> NDArray[np.bool_]:
-        working = working_satellites(outage, self._satellite_count)
+    def in_service(self, outage: Outage, working: NDArray[np.bool_]) -> NDArray[np.bool_]:
         serving: NDArray[np.bool_] = working[self._a] & working[self._b]
         if outage.links:
-            count = self._satellite_count
+            count = len(working)
             failed = [min(ends) * count + max(ends) for ends in outage.links]
             serving &= ~np.isin(self._a * count + self._b, failed)
         return serving
@@ -97,9 +95,3 @@ class LinkGeometry:
         clear: NDArray[np.bool_] = length_km <= tangent_km[self._a] + tangent_km[self._b]
         clear |= self._ignores_earth
         return clear
-
-
-def working_satellites(outage: Outage, satellite_count: int) -> NDArray[np.bool_]:
-    working = np.ones(satellite_count, dtype=np.bool_)
-    working[list(outage.satellites)] = False
-    return working
