@@ -1,7 +1,5 @@
 """What a reproduction covers: its cases, its pairs, and how densely it samples time."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -10,10 +8,11 @@ from typing import Literal
 
 from starveri.errors import InputError
 from starveri.evaluation.geography import CITY_RULE, spread_cities
-from starveri.evaluation.survey import Routing, Survey
+from starveri.evaluation.survey import Survey
 from starveri.scenario.areas.risk_areas import country_area
 from starveri.scenario.loading import load_scenario, shipped_topologies
 from starveri.scenario.model import Flow, Place, Scenario, Verification, WalkerShell
+from starveri.simulation.step import Routing
 
 Size = Literal["full", "quick", "smoke"]
 
@@ -88,6 +87,10 @@ class Study:
             return Survey(case.scenario, routings, range(0, self.steps, self.stride), "legs")
         routings = (SHORTEST, *(method.routing(t) for t in THETAS[1:] for method in METHODS))
         return Survey(case.scenario, routings, self.coarse_steps, "legs")
+
+    def all_plans(self) -> list[Survey]:
+        """Two for each case: thetas above 1 share a survey."""
+        return [self.plans(case, theta) for case in self.cases for theta in (1, 2)]
 
     def attacks(self, case: Case) -> Survey:
         routings = tuple(method.routing() for method in METHODS)

@@ -1,4 +1,4 @@
-"""The one simulated measurement: route some flows at some steps, and note what came of it.
+"""Notes what the simulator's steps give as arrays: some flows, at some steps, by some routings.
 
 Every simulated experiment is arithmetic on the arrays of a few surveys.
 """
@@ -13,20 +13,18 @@ from typing import Literal
 import numpy as np
 
 from starveri.adversary.search import Adversary
-from starveri.constellation.constellation import Constellation
 from starveri.constellation.snapshot import Snapshot
 from starveri.planning.detours import cheapest_return_detour
 from starveri.planning.drsa.nlrp import find_nlrps
-from starveri.planning.graph import Floats
 from starveri.planning.legs import Leg, legs_of
+from starveri.planning.paths.graph import Floats
+from starveri.planning.paths.risk import risk_of
 from starveri.planning.plan import Plan
-from starveri.planning.planner import plan_flows
-from starveri.planning.risk import risk_of
-from starveri.scenario.model import Place, Scenario, Verification
+from starveri.scenario.model import Scenario
+from starveri.simulation.step import Routing, run_steps
 
-FORMAT = 2  # raise it when a change here alters the arrays, so that kept ones are made again
-LEGS = 5  # up to three segments, then the way down, and last the uplink, which is leg -1
-WAY_DOWN = 3
+LEGS = 5  # up to three segments, then the downlink, and last the uplink, which is leg -1
+DOWNLINK = 3
 _PLANS_IN_A_PART = 15_000  # a few seconds' work: the most that an interruption loses
 
 Detail = Literal["totals", "legs", "detour-bounds", "detours"]
@@ -48,12 +46,6 @@ _OF_NETWORK = ("risk_count", "risk_id", "nlrp_id", "nlrp_planes_id", "nlrp_slots
 
 
 @dataclass(frozen=True)
-class Routing:
-    name: str
-    rules: Verification | None  # None takes the shortest path, whatever the risk
-
-
-@dataclass(frozen=True)
 class Survey:
     """Its routings share each step's snapshot, and the distances to the risk satellites."""
 
@@ -72,22 +64,21 @@ class Survey:
     def identity(self) -> str:
         """Equal for surveys that give equal arrays. A shape's own repr is cut short."""
         shapes = [getattr(a.shape, "wkb_hex", a.shape) for a in self.scenario.risk_areas]
-        return repr((FORMAT, self, shapes))
+        return repr((self, shapes))
 
 
 def run_survey(survey: Survey) -> dict[str, Floats]:
     """The network's arrays by name, and each routing's as `routing/name`."""
     scenario, leg_fields = survey.scenario, _LEG_FIELDS[survey.detail]
-    constellation = Constellation(scenario)
     width = len(_TOTALS) + LEGS * len(leg_fields)
     shape = (len(survey.routings), len(survey.steps), len(scenario.flows), width)
     table, network = np.full(shape, np.nan), []
-    for row, step in enumerate(survey.steps):
-        snapshot = constellation.snapshot(step * scenario.step_s)
+    steps = run_steps(scenario, survey.routings, survey.steps)
+    for row, (_, snapshot, plans_by_routing) in enumerate(steps):
         network.append(_network(snapshot, scenario))
         at_risk = set(snapshot.risk_satellites)
-        for layer, routing in enumerate(survey.routings):
-            for column, plan in enumerate(_plans(snapshot, scenario, routing)):
+        for layer, plans in enumerate(plans_by_routing):
+            for column, plan in enumerate(plans):
                 if plan.ok:
                     legs = _legs(snapshot, plan, survey.detail) if leg_fields else []
                     table[layer, row, column] = _totals(plan, at_risk) + legs
@@ -98,12 +89,6 @@ def run_survey(survey: Survey) -> dict[str, Floats]:
         for index, name in enumerate(leg_fields, len(_TOTALS)):
             arrays[f"{routing.name}/{name}"] = cells[:, :, index :: len(leg_fields)]
     return arrays
-
-
-def _plans(snapshot: Snapshot, scenario: Scenario, routing: Routing) -> list[Plan]:
-    if routing.rules is None:
-        return plan_flows(replace(snapshot, risk_by_area=()), scenario.flows, scenario)
-    return plan_flows(snapshot, scenario.flows, replace(scenario, verification=routing.rules))
 
 
 def _id(numbers: Sequence[object]) -> int:
@@ -130,22 +115,21 @@ def _totals(plan: Plan, at_risk: set[int]) -> list[float | None]:
 
 def _legs(snapshot: Snapshot, plan: Plan, detail: Detail) -> list[float | None]:
     """The legs as the agents time them. None becomes NaN."""
-    uplink, *segments, way_down = legs_of(plan)
+    uplink, *segments, downlink = legs_of(plan)
     width, adversary = len(_LEG_FIELDS[detail]), Adversary(snapshot) if detail != "legs" else None
     cells: list[float | None] = []
-    for leg in (*segments, *[None] * (WAY_DOWN - len(segments)), way_down, uplink):
+    for leg in (*segments, *[None] * (DOWNLINK - len(segments)), downlink, uplink):
         own: list[float | None] = []
         if leg:
-            satellites = [node for node in leg.nodes if not isinstance(node, Place)]
-            own += (leg.delay_ms, leg.threshold_ms, len(leg.nodes) - 1, _id(satellites))
+            own += (leg.delay_ms, leg.threshold_ms, len(leg.nodes) - 1, _id(leg.satellites))
             if adversary and leg is not uplink:
-                own += _detours(snapshot, adversary, plan, leg, satellites, detail)
+                own += _detours(snapshot, adversary, plan, leg, detail)
         cells += own + [None] * (width - len(own))
     return cells
 
 
 def _detours(
-    snapshot: Snapshot, adversary: Adversary, plan: Plan, leg: Leg, path: list[int], detail: Detail
+    snapshot: Snapshot, adversary: Adversary, plan: Plan, leg: Leg, detail: Detail
 ) -> list[float | None]:
     """What the two attacks add to the leg, and in full detail the links that they cross."""
     walk = adversary.reroute(leg)
@@ -153,7 +137,8 @@ def _detours(
         return []
     if detail == "detour-bounds":
         # The leg's last satellite takes a packet when it first arrives, so none turns off there.
-        nearest_ms = min(map(risk_of(snapshot).over_up_links.nearest_ms.item, path[:-1] or path))
+        turns = leg.satellites[:-1] or leg.satellites
+        nearest_ms = min(map(risk_of(snapshot).over_up_links.nearest_ms.item, turns))
         return [walk.extra_ms, 2 * nearest_ms if nearest_ms < math.inf else None]
     found = walk, cheapest_return_detour(snapshot, plan, leg.number)
     return [

@@ -1,16 +1,10 @@
-"""What a planner is asked, and what it may answer."""
-
-from __future__ import annotations
+"""What a planner may answer."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Protocol
 
-from starveri.scenario.model import Flow
+from starveri.aliases import with_released_names
 
-if TYPE_CHECKING:
-    from starveri.planning.step import Step
-
-# Why a flow has no plan. docs/planning.md gives each one's meaning and mend.
+# Why a flow has no plan. docs/planning.md gives each one's meaning and fix.
 NO_SATELLITE_IN_VIEW = "no-satellite-in-view"
 DIFFERENT_SHELLS = "different-shells"
 NO_ROUTE = "no-route"
@@ -24,6 +18,7 @@ NEEDS_GRID = "needs-grid"
 INVALID_CHOICE = "invalid-choice"
 
 
+@with_released_names
 @dataclass(frozen=True)
 class Choice:
     """The satellites that stamp a flow's packets. Shortest paths join them."""
@@ -33,7 +28,7 @@ class Choice:
     dst_satellite: int
 
     @property
-    def stops(self) -> tuple[int, ...]:
+    def checkpoints(self) -> tuple[int, ...]:
         return (self.src_satellite, *self.relays, self.dst_satellite)
 
 
@@ -41,11 +36,3 @@ class Choice:
 class Refusal:
     status: str  # a short kebab-case name
     reason: str  # a sentence for the user
-
-
-class Planner(Protocol):
-    def choose(self, step: Step, flow: Flow) -> Choice | Refusal:
-        """Called only when some satellite is at risk and some path joins the flow's ends.
-
-        The caller checks the choice against the scenario's rules and sets the thresholds.
-        """

@@ -1,9 +1,7 @@
-"""The cheapest ways for an attacker to lead a plan's packets through a risk satellite.
+"""The cheapest detours by which an attacker can lead a plan's packets through a risk satellite.
 
 These keep to the links between satellites, as the paper does. `adversary` also uses the ground.
 """
-
-from __future__ import annotations
 
 import math
 from collections.abc import Callable
@@ -13,9 +11,10 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from starveri.constellation.snapshot import Snapshot
-from starveri.planning.graph import grow_forest, grow_trees
-from starveri.planning.plan import Plan, Segment
-from starveri.planning.risk import Risk, risk_of
+from starveri.planning.legs import Leg, legs_of
+from starveri.planning.paths.graph import Tree, grow_forest, grow_trees
+from starveri.planning.paths.risk import Risk, risk_of
+from starveri.planning.plan import Plan
 
 
 @dataclass(frozen=True)
@@ -23,7 +22,7 @@ class Detour:
     """A walk over working links that replaces one segment's path.
 
     It meets the segment's last satellite only at its end, because that satellite takes a packet
-    when it first arrives. With `segment == len(plan.segments)` it replaces the way down instead,
+    when it first arrives. With `segment == len(plan.segments)` it replaces the downlink instead,
     and leads from the last satellite back to it.
     """
 
@@ -50,75 +49,78 @@ def least_detour_delay_ms(snapshot: Snapshot, first: int, last: int) -> float:
     return risk_of(snapshot).over_up_links.via_ms(first, last)
 
 
-def way_to_risk(snapshot: Snapshot, satellite: int) -> tuple[int, ...] | None:
+def path_to_risk(snapshot: Snapshot, satellite: int) -> tuple[int, ...] | None:
     """From a satellite to the nearest risk satellite."""
-    distances = risk_of(snapshot).over_up_links
+    tree = _to_nearest_risk(risk_of(snapshot), satellite)
+    return tuple(tree.path_to_root(satellite)) if tree else None
+
+
+def _to_nearest_risk(risk: Risk, satellite: int) -> Tree | None:
+    distances = risk.over_up_links
     if distances.nearest_ms[satellite] == math.inf:
         return None
-    gate = int(distances.by_gate_ms[:, satellite].argmin())
-    return tuple(distances.trees[gate].path_to_root(satellite))
+    return distances.trees[int(distances.by_entry_ms[:, satellite].argmin())]
 
 
 def _cheapest(
-    risk: Risk,
-    plan: Plan,
-    only_segment: int | None,
-    find: Callable[[Risk, int, Segment], Detour | None],
+    risk: Risk, plan: Plan, only_segment: int | None, find: Callable[[Risk, Leg], Detour | None]
 ) -> Detour | None:
-    if not plan.ok or len(risk.gates) == 0:
+    if not plan.ok or len(risk.entries) == 0:
         return None
-    way_down = len(plan.segments)
-    if only_segment is not None and not 0 <= only_segment <= way_down:
-        raise ValueError(f"segment {only_segment} is not between 0 and {way_down}")
-    found = []
-    for index in range(way_down + 1) if only_segment is None else [only_segment]:
-        if index == way_down:
-            found.append(_on_the_way_down(risk, index, plan.segments[-1].path[-1]))
-        elif len(plan.segments[index].path) > 1:
-            found.append(find(risk, index, plan.segments[index]))
-    # The first of equals wins, so the way down has to be strictly cheaper.
+    legs = legs_of(plan)[1:]
+    if only_segment is not None:
+        if not 0 <= only_segment < len(legs):
+            raise ValueError(f"segment {only_segment} is not between 0 and {len(legs) - 1}")
+        legs = (legs[only_segment],)
+    found = [
+        _before_downlink(risk, leg) if leg.is_ground_link else find(risk, leg)
+        for leg in legs
+        if len(leg.nodes) > 1
+    ]
+    # The first of equals wins, so the downlink has to be strictly cheaper.
     return min(filter(None, found), key=lambda detour: detour.extra_ms, default=None)
 
 
-def _rejoining_anywhere(risk: Risk, index: int, segment: Segment) -> Detour | None:
-    first, last = segment.path[0], segment.path[-1]
+def _rejoining_anywhere(risk: Risk, leg: Leg) -> Detour | None:
+    first, *_, last = leg.satellites
     distances = risk.over_up_links
-    via_ms = distances.by_gate_ms[:, first] + distances.by_gate_ms[:, last]
-    gate = int(via_ms.argmin())
-    way_in = distances.trees[gate].path_to_root(first)
-    if last in way_in:
+    via_ms = distances.by_entry_ms[:, first] + distances.by_entry_ms[:, last]
+    entry = int(via_ms.argmin())
+    inbound = distances.trees[entry].path_to_root(first)
+    if last in inbound:
         (tree,) = grow_trees(_links_without(risk, last), [first])
-        via_ms = tree.delay_ms[risk.gates] + distances.by_gate_ms[:, last]
-        gate = int(via_ms.argmin())
-        way_in = tree.path_to_root(risk.gates.item(gate))[::-1]
-    if via_ms[gate] == math.inf:
+        via_ms = tree.delay_ms[risk.entries] + distances.by_entry_ms[:, last]
+        entry = int(via_ms.argmin())
+        inbound = tree.path_to_root(risk.entries.item(entry))[::-1]
+    if via_ms[entry] == math.inf:
         return None
-    way_out = distances.trees[gate].path_to_root(last)[::-1]
-    return Detour(index, (*way_in, *way_out[1:]), way_in[-1], via_ms.item(gate) - segment.delay_ms)
+    outbound = distances.trees[entry].path_to_root(last)[::-1]
+    extra_ms = via_ms.item(entry) - leg.delay_ms
+    return Detour(leg.number, (*inbound, *outbound[1:]), inbound[-1], extra_ms)
 
 
-def _returning(risk: Risk, index: int, segment: Segment) -> Detour | None:
-    *turns, last = segment.path
-    distances = risk.over_up_links
-    at = int(distances.nearest_ms[turns].argmin())
-    tree = distances.trees[int(distances.by_gate_ms[:, turns[at]].argmin())]
+def _returning(risk: Risk, leg: Leg) -> Detour | None:
+    *turns, last = leg.satellites
+    at = int(risk.over_up_links.nearest_ms[turns].argmin())
+    if (tree := _to_nearest_risk(risk, turns[at])) is None:
+        return None
     if last in tree.path_to_root(turns[at]):
-        tree = grow_forest(_links_without(risk, last), risk.gates)
+        tree = grow_forest(_links_without(risk, last), risk.entries)
         at = int(tree.delay_ms[turns].argmin())
     if tree.delay_ms[turns[at]] == math.inf:
         return None
-    way_in = tree.path_to_root(turns[at])
-    path = (*turns[:at], *way_in, *way_in[-2::-1], *segment.path[at + 1 :])
-    return Detour(index, path, way_in[-1], 2 * tree.delay_ms.item(turns[at]))
+    inbound = tree.path_to_root(turns[at])
+    path = (*turns[:at], *inbound, *inbound[-2::-1], *turns[at + 1 :], last)
+    return Detour(leg.number, path, inbound[-1], 2 * tree.delay_ms.item(turns[at]))
 
 
-def _on_the_way_down(risk: Risk, index: int, last: int) -> Detour | None:
-    distances = risk.over_up_links
-    tree = distances.trees[int(distances.by_gate_ms[:, last].argmin())]
-    if tree.delay_ms[last] == math.inf:
+def _before_downlink(risk: Risk, leg: Leg) -> Detour | None:
+    (last,) = leg.satellites
+    if (tree := _to_nearest_risk(risk, last)) is None:
         return None
-    way_in = tree.path_to_root(last)
-    return Detour(index, (*way_in, *way_in[-2::-1]), way_in[-1], 2 * tree.delay_ms.item(last))
+    inbound = tree.path_to_root(last)
+    path = (*inbound, *inbound[-2::-1])
+    return Detour(leg.number, path, inbound[-1], 2 * tree.delay_ms.item(last))
 
 
 def _links_without(risk: Risk, satellite: int) -> csr_array:

@@ -4,8 +4,6 @@ A link's wait is exponential, so the waits of n equal links add up to a gamma di
 ones are priced as fewer links of the greatest jitter, with the same mean, whose tail is longer.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from functools import lru_cache
 from itertools import pairwise
@@ -13,13 +11,13 @@ from itertools import pairwise
 import numpy as np
 from scipy.special import gammainccinv
 
-from starveri.planning.graph import Arcs, Floats, Tree
+from starveri.planning.paths.graph import Arcs, Floats, Tree
 from starveri.scenario.model import DelayTrace, Place, Scenario
 
 _BISECTIONS = 40
 
 
-class Allowance:
+class JitterAllowance:
     """The wait that a leg exceeds no more often than its share of `false_reject_percent`."""
 
     def __init__(self, scenario: Scenario, arcs: Arcs) -> None:
@@ -57,7 +55,7 @@ class Allowance:
         total_us = np.zeros(arcs.satellite_count)
         total_us[arcs.head[is_in_tree]] = self.arc_jitter_us[is_in_tree]
         most_us = total_us.copy()
-        # Each round doubles the part of the way to the root that a satellite's figures cover.
+        # Each round doubles the part of the path to the root that a satellite's figures cover.
         above = np.where(tree.parent < 0, np.arange(len(total_us)), tree.parent)
         while ((further := above[above]) != above).any():
             total_us, most_us = total_us + total_us[above], np.maximum(most_us, most_us[above])

@@ -1,7 +1,5 @@
 """A plan cut into legs, each from one node that stamps or checks to the next."""
 
-from __future__ import annotations
-
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -13,7 +11,7 @@ Node = int | Place  # a satellite's id, or a place
 
 
 class Leg(NamedTuple):
-    number: int  # -1 for the uplink, k for segment k, and then one more for the way down
+    number: int  # -1 for the uplink, k for segment k, and then one more for the downlink
     nodes: tuple[Node, ...]
     delay_ms: float
     threshold_ms: float | None
@@ -23,8 +21,11 @@ class Leg(NamedTuple):
         match self.nodes:
             case (Place() as place, int(satellite)) | (int(satellite), Place() as place):
                 return [links.to_ground(place, satellite).jitter_ms]
-        satellites = [node for node in self.nodes if not isinstance(node, Place)]
-        return [links.between(*hop).jitter_ms for hop in pairwise(satellites)]
+        return [links.between(*hop).jitter_ms for hop in pairwise(self.satellites)]
+
+    @property
+    def satellites(self) -> list[int]:
+        return [node for node in self.nodes if not isinstance(node, Place)]
 
     @property
     def is_ground_link(self) -> bool:
@@ -36,7 +37,7 @@ class Leg(NamedTuple):
 
 
 def legs_of(plan: Plan) -> tuple[Leg, ...]:
-    """In the order of the way. A flow without a plan has none."""
+    """From the source on. A flow without a plan has none."""
     up, down, segments = plan.src_link, plan.dst_link, plan.segments
     if up is None or down is None:
         return ()

@@ -1,15 +1,14 @@
 """Honest packets on links that jitter: how long they wait, and how many come too late."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np
 
 from starveri.planning.legs import legs_of
+from starveri.planning.paths.graph import Floats
 from starveri.planning.plan import Plan
 from starveri.scenario.model import Scenario
-from starveri.simulation.verdicts import is_late, random_source
+from starveri.simulation.verdicts import over_limit, random_source
 
 PACKETS_IN_A_STEP = 100  # of each flow, one way, too far apart to wait for one another
 
@@ -44,10 +43,10 @@ class HonestPackets:
                 lines = (at_ms // self._trace_step_ms).astype(np.intp)
                 wait_ms += self._trace_ms[lines % len(self._trace_ms)]
             if leg.threshold_ms is not None:
-                base_ms = np.full(count, leg.delay_ms)
+                base_ms: Floats | float = leg.delay_ms
                 if scenario.verification.threshold == "paper":  # its probes wait likewise
                     base_ms += (random.permutation(wait_ms) + random.permutation(wait_ms)) / 2
-                is_rejected |= is_late(leg.delay_ms + wait_ms, base_ms, np.array(leg.threshold_ms))
+                is_rejected |= over_limit(leg.delay_ms + wait_ms, base_ms, leg.threshold_ms)
             at_ms += leg.delay_ms + wait_ms
             waited_ms += wait_ms
         return Waits(float(waited_ms.mean()), float(100 * is_rejected.mean()))

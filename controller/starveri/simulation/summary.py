@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections import Counter
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -64,32 +63,26 @@ class FlowSummary:
     honest_rejected_percent: float | None = None  # for that reason
 
 
-class _Spread:
+class _Statistics:
     """The least, mean and greatest of the values that are not None."""
 
     def __init__(self) -> None:
-        self._count, self._sum, self._least, self._most = 0, 0.0, math.inf, -math.inf
+        self._count, self._sum = 0, 0.0
+        self.least: float | None = None
+        self.most: float | None = None
 
     def add(self, value: float | None) -> None:
         if value is not None:
             self._count += 1
             self._sum += value
-            if value < self._least:
-                self._least = value
-            if value > self._most:
-                self._most = value
-
-    @property
-    def least(self) -> float | None:
-        return self._least if self._count else None
+            if self.least is None or value < self.least:
+                self.least = value
+            if self.most is None or value > self.most:
+                self.most = value
 
     @property
     def mean(self) -> float | None:
         return self._sum / self._count if self._count else None
-
-    @property
-    def most(self) -> float | None:
-        return self._most if self._count else None
 
 
 class FlowTally:
@@ -97,9 +90,9 @@ class FlowTally:
         self._flow = flow
         self._refusals: Counter[str] = Counter()
         self._relay_counts: Counter[int] = Counter()
-        self._delay_ms, self._inflation_percent = _Spread(), _Spread()
-        self._threshold_ms = _Spread()
-        self._wait_ms, self._rejected_percent = _Spread(), _Spread()
+        self._delay_ms, self._inflation_percent = _Statistics(), _Statistics()
+        self._threshold_ms = _Statistics()
+        self._wait_ms, self._rejected_percent = _Statistics(), _Statistics()
         self._last_planned: Outcome | None = None
         self._path_changes = self._relay_changes = self._missed_steps = 0
 

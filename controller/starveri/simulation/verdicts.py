@@ -1,12 +1,14 @@
 """The agents' timing rule, and queueing on links, for whole arrays of legs at once."""
 
-from __future__ import annotations
-
+import math
 import zlib
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from starveri.planning.graph import Floats, Mask
+from starveri.planning.paths.graph import Floats, Mask
+from starveri_agent.protocol import timing
 
 ATTACKS = ("hijack", "hijack-and-return")
 
@@ -22,12 +24,24 @@ def queueing_ms(random: np.random.Generator, links: Floats, jitter_ms: float) ->
     return waits_ms
 
 
-def is_late(elapsed_ms: Floats, base_ms: Floats, threshold_ms: Floats) -> Mask:
-    """`protocol.timing`'s rule. A leg that is absent or has no limit is NaN, and never late.
+def over_limit(elapsed_ms: Floats, base_ms: Floats | float, threshold_ms: Floats | float) -> Mask:
+    """As the agents judge. A packet is slower than light, so one that ties with the limit fails."""
+    rule: Any = timing  # its annotations name single numbers
+    floor = math.floor if isinstance(base_ms, float) else _floor
+    limit_us = rule.limit_us(base_ms, threshold_ms, floor)
+    late: Mask = rule.too_slow(0, _floor(elapsed_ms * 1000) + 1, limit_us)
+    return late
 
-    A packet is slower than light, so one that only just ties with the limit is late.
-    """
-    return np.floor(elapsed_ms * 1000) + 1 > np.floor((base_ms + threshold_ms) * 1000)
+
+def is_late(elapsed_ms: Floats, base_ms: Floats, threshold_ms: Floats) -> Mask:
+    """The same, where a leg that is absent or has no limit is NaN, and never late."""
+    with np.errstate(invalid="ignore"):  # NaN has no whole number
+        late = over_limit(elapsed_ms, base_ms, threshold_ms)
+    return late & ~np.isnan(elapsed_ms + base_ms + threshold_ms)
+
+
+def _floor(values: Floats) -> NDArray[np.int64]:
+    return np.floor(values).astype(np.int64)
 
 
 def cheapest_leg(extra_ms: Floats) -> Mask:

@@ -4,8 +4,6 @@ A pair keeps one relay for good. Its packets go to the relay and on to the desti
 the shortest path. A leg has an alibi when its round trip is too short to have visited the area.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -16,7 +14,7 @@ import shapely
 from starveri.constellation.earth import MEAN_RADIUS_KM, Floats, vertical_at
 from starveri.constellation.snapshot import LIGHT_KM_PER_MS
 from starveri.evaluation.geography import great_circles_km, verticals
-from starveri.planning.graph import Mask
+from starveri.planning.paths.graph import Mask
 from starveri.scenario.model import Flow, Place
 
 FIBRE_SHARE_OF_C = 2 / 3  # the original's top speed, which a laser in space exceeds
@@ -24,7 +22,7 @@ _BORDER_SPACING_DEG = 0.03
 _SAME_SITE_KM = 25.0  # a station this near to an end is that end, and no relay
 
 
-class Forbidden:
+class ForbiddenArea:
     """An area's polygons, in (lon, lat) degrees."""
 
     def __init__(self, shape: shapely.Geometry) -> None:
@@ -34,7 +32,7 @@ class Forbidden:
         self._border = vertical_at(lat_deg, lon_deg)
 
     def through_km(self, end: Place, others: Sequence[Place]) -> Floats:
-        """The shortest way from `end` to each place that touches the area; up to 3.4 km less.
+        """The shortest path from `end` to each place that touches the area; up to 3.4 km less.
 
         Erring low keeps a great circle that crosses the area out of the target region at f = 0.
         """
@@ -55,7 +53,7 @@ class Alibi:
 
 
 class RelayFinder:
-    def __init__(self, area: Forbidden, stations: Sequence[Place]) -> None:
+    def __init__(self, area: ForbiddenArea, stations: Sequence[Place]) -> None:
         self._area, self._stations = area, stations
         self._known: dict[Place, tuple[Floats, Floats]] = {}
 

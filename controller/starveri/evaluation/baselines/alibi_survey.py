@@ -1,18 +1,16 @@
 """Alibi Routing over a case's network: each pair's relay, and what its two legs take."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
 
 from starveri.errors import InputError
-from starveri.evaluation.baselines.alibi import Alibi, Forbidden, RelayFinder
+from starveri.evaluation.baselines.alibi import Alibi, ForbiddenArea, RelayFinder
 from starveri.evaluation.store import Readings
 from starveri.evaluation.study import SHORTEST, Case, Study, walker_shell
 from starveri.evaluation.survey import Survey
-from starveri.planning.graph import Floats
+from starveri.planning.paths.graph import Floats
 from starveri.scenario.model import Flow
 
 FACTORS = (0.0, 0.5)
@@ -54,7 +52,7 @@ def alibi_routes(study: Study, case: Case) -> AlibiRoutes:
             f" Give some within {reach_deg:g} degrees of the equator."
         )
     flows = case.scenario.flows
-    finder = RelayFinder(Forbidden(case.scenario.risk_areas[0].shape), stations)
+    finder = RelayFinder(ForbiddenArea(case.scenario.risk_areas[0].shape), stations)
     alibis = {
         f: {pair: alibi for pair, flow in enumerate(flows) if (alibi := finder.choose(flow, f))}
         for f in FACTORS

@@ -1,7 +1,5 @@
 """False positives and negatives of StarVeri, simulated and live, and of Alibi Routing."""
 
-from __future__ import annotations
-
 from functools import partial
 
 import numpy as np
@@ -10,12 +8,13 @@ from starveri.evaluation import paper
 from starveri.evaluation.baselines.alibi_survey import alibi_routes
 from starveri.evaluation.experiment import Experiment, sampling
 from starveri.evaluation.experiments import accuracy_alibi
-from starveri.evaluation.findings import Cell, Chart, Findings, Panel, Series, Table, percent
+from starveri.evaluation.findings import Cell, Chart, Findings, Panel, Series, Table
 from starveri.evaluation.live.hijacking import hijack_live
 from starveri.evaluation.live.trial import Trial
+from starveri.evaluation.statistics import missed_percent, percent
 from starveri.evaluation.store import Readings, Store
 from starveri.evaluation.study import METHODS, Case, Method, Study
-from starveri.evaluation.survey import FORMAT, Survey
+from starveri.evaluation.survey import Survey
 from starveri.simulation.verdicts import ATTACKS, diverted_leg, is_late, queueing_ms, random_source
 
 JITTERS_MS = (0.0, 0.1, 0.2, 0.5, 1.0, 2.0, 5.0)
@@ -42,8 +41,7 @@ def error_rates(readings: Readings, method: Method, random: np.random.Generator)
             diverted = diverted_leg(attack, extra_ms, leg_ms, threshold_ms)
             detour_ms = leg_ms + extra_ms + queueing_ms(random, detour_links, jitter_ms)
             late = is_late(np.where(diverted, detour_ms, honest_ms), base_ms, threshold_ms)
-            hijacked = diverted.any(axis=-1)
-            errors[attack].append(percent((hijacked & ~late.any(axis=-1)).sum(), hijacked.sum()))
+            errors[attack].append(missed_percent(diverted, late))
     return errors
 
 
@@ -54,9 +52,7 @@ def _surveys(study: Study) -> list[Survey]:
 def _trial(study: Study, case: Case, method: Method) -> Trial:
     load = study.live_load.attacked_flows, study.live_load.pings
     name = f"hijacks: {case.name}; {method.label}"
-    return Trial(
-        name, repr((FORMAT, load, case.scenario)), partial(hijack_live, case, method, *load)
-    )
+    return Trial(name, repr((load, case.scenario)), partial(hijack_live, case, method, *load))
 
 
 def _live_table(study: Study, store: Store) -> list[Table]:
@@ -135,7 +131,7 @@ def _findings(study: Study, store: Store) -> Findings:
     ]
     return Findings(
         f"Every pair at {sampling(study.coarse_stride, study)}, with theta = 1. A hijack takes the"
-        " cheapest way through a risk satellite, by any link or place, and rejoins the path"
+        " cheapest path through a risk satellite, by any link or place, and rejoins the path"
         " anywhere; hijack-and-return goes out and comes back the same way, which is the detour"
         " that the paper's threshold prices. Jitter is an exponential wait at every link, for"
         " packets and probes alike."

@@ -1,7 +1,5 @@
 """Alibi Routing's errors: when nobody attacks, as in the paper, and under our hijacks."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from functools import partial
 from itertools import product
@@ -11,19 +9,11 @@ import numpy as np
 from starveri.evaluation import paper
 from starveri.evaluation.baselines.alibi import FIBRE_SHARE_OF_C, has_alibi
 from starveri.evaluation.baselines.alibi_survey import FACTORS, alibi_routes
-from starveri.evaluation.findings import (
-    Cell,
-    Chart,
-    Panel,
-    Table,
-    column_means,
-    distribution,
-    mean,
-    percent,
-)
+from starveri.evaluation.findings import Cell, Chart, Panel, Table
+from starveri.evaluation.statistics import column_means, distribution, mean, percent
 from starveri.evaluation.store import Store
 from starveri.evaluation.study import Case, Study
-from starveri.planning.graph import Floats
+from starveri.planning.paths.graph import Floats
 from starveri.simulation.verdicts import ATTACKS, cheapest_leg, queueing_ms, random_source
 
 SPEEDS = {"2/3 c": FIBRE_SHARE_OF_C, "c": 1.0}

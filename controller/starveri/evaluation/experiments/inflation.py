@@ -1,19 +1,12 @@
 """Delay inflation, and how many pairs get a relay."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from starveri.evaluation import paper
 from starveri.evaluation.baselines.alibi_survey import FACTORS, alibi_routes
 from starveri.evaluation.experiment import Experiment, sampling
-from starveri.evaluation.findings import (
-    Cell,
-    Chart,
-    Findings,
-    Panel,
-    Series,
-    Table,
+from starveri.evaluation.findings import Cell, Chart, Findings, Panel, Series, Table
+from starveri.evaluation.statistics import (
     column_means,
     distribution,
     known,
@@ -23,8 +16,9 @@ from starveri.evaluation.findings import (
 )
 from starveri.evaluation.store import Readings, Store
 from starveri.evaluation.study import METHODS, SHORTEST, THETAS, Case, Study
-from starveri.evaluation.survey import Routing, Survey
-from starveri.planning.graph import Floats
+from starveri.evaluation.survey import Survey
+from starveri.planning.paths.graph import Floats
+from starveri.simulation.step import Routing
 
 
 def inflation_percent(readings: Readings, routing: Routing) -> tuple[Floats, Floats]:
@@ -42,11 +36,7 @@ def _alibi_inflation(study: Study, case: Case, store: Store, f: float) -> tuple[
 
 
 def _surveys(study: Study) -> list[Survey]:
-    return [
-        survey
-        for case in study.cases
-        for survey in (study.plans(case, 1), study.plans(case, 2), alibi_routes(study, case).survey)
-    ]
+    return [*study.all_plans(), *(alibi_routes(study, case).survey for case in study.cases)]
 
 
 def _findings(study: Study, store: Store) -> Findings:

@@ -1,7 +1,5 @@
 """The paper's open question: what the probing period does to accuracy and overhead."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -9,19 +7,11 @@ import numpy as np
 
 from starveri.evaluation.experiment import Experiment
 from starveri.evaluation.experiments.changes import changed
-from starveri.evaluation.findings import (
-    Cell,
-    Chart,
-    Findings,
-    Panel,
-    Series,
-    Table,
-    percent,
-    percentile,
-)
+from starveri.evaluation.findings import Cell, Chart, Findings, Panel, Series, Table
+from starveri.evaluation.statistics import missed_percent, percent, percentile
 from starveri.evaluation.store import Store
 from starveri.evaluation.study import DRSA, OPTIMAL, Method, Study
-from starveri.planning.graph import Floats, Mask
+from starveri.planning.paths.graph import Floats, Mask
 from starveri.simulation.verdicts import ATTACKS, diverted_leg, is_late
 
 PERIODS_S = (1, 2, 5, 10, 30, 60, 120)
@@ -63,8 +53,7 @@ def _outcome(legs: Mapping[str, Floats], method: Method, period: int, on_change:
         extra_ms = legs[f"{attack}_ms"]
         diverted = diverted_leg(attack, extra_ms, leg_ms, threshold_ms)
         late = is_late(leg_ms + np.where(diverted, extra_ms, 0), base_ms, threshold_ms)
-        hijacked = diverted.any(axis=-1)
-        missed.append(percent((hijacked & ~late.any(axis=-1)).sum(), hijacked.sum()))
+        missed.append(missed_percent(diverted, late))
     return Outcome(
         float(60 * sent.sum() / planned),
         percentile(np.abs(probed_ms - leg_ms), 99),

@@ -1,17 +1,16 @@
 """Why figures differ from the paper's: DRSA again, with one unstated input changed at a time."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 from starveri.evaluation import paper
 from starveri.evaluation.experiment import Experiment, sampling
 from starveri.evaluation.experiments.inflation import inflation_percent
-from starveri.evaluation.findings import Cell, Findings, Table, known, mean, percent
+from starveri.evaluation.findings import Cell, Findings, Table
 from starveri.evaluation.geography import great_circle_km
+from starveri.evaluation.statistics import known, mean, percent
 from starveri.evaluation.store import Store
 from starveri.evaluation.study import DRSA, SHORTEST, THETAS, Case, Study, walker_shell
-from starveri.evaluation.survey import WAY_DOWN, Survey
+from starveri.evaluation.survey import DOWNLINK, Survey
 
 _THINNING = 4
 _ASSUMED = "As elsewhere in this report"
@@ -39,7 +38,7 @@ def _row(store: Store, survey: Survey, pairs: list[int]) -> list[Cell]:
     return [
         *map(mean, inflations),
         percent((relays == 2).sum(), relays.size),
-        mean(readings.of(DRSA.routing(), "threshold_ms")[:, pairs, :WAY_DOWN]),
+        mean(readings.of(DRSA.routing(), "threshold_ms")[:, pairs, :DOWNLINK]),
         100 * mean(readings.of(SHORTEST, "meets_risk")[:, pairs]),
     ]
 

@@ -1,23 +1,14 @@
 """Detour thresholds."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from starveri.evaluation import paper
 from starveri.evaluation.experiment import Experiment, sampling
-from starveri.evaluation.findings import (
-    Cell,
-    Chart,
-    Findings,
-    Panel,
-    Table,
-    distribution,
-    mean,
-)
+from starveri.evaluation.findings import Cell, Chart, Findings, Panel, Table
+from starveri.evaluation.statistics import distribution, mean
 from starveri.evaluation.store import Store
 from starveri.evaluation.study import METHODS, THETAS, Study
-from starveri.evaluation.survey import WAY_DOWN
+from starveri.evaluation.survey import DOWNLINK
 
 
 def _findings(study: Study, store: Store) -> Findings:
@@ -29,7 +20,7 @@ def _findings(study: Study, store: Store) -> Findings:
             readings = store.readings(study.plans(case, theta))
             means_ms, tightest_ms = [], []
             for colour, method in enumerate(METHODS):
-                threshold_ms = readings.of(method.routing(theta), "threshold_ms")[..., :WAY_DOWN]
+                threshold_ms = readings.of(method.routing(theta), "threshold_ms")[..., :DOWNLINK]
                 means_ms.append(mean(threshold_ms))
                 tightest_ms.append(mean(np.fmin.reduce(threshold_ms, axis=-1)))
                 label = f"{method.label}, θ = {theta}"
@@ -54,9 +45,4 @@ def _findings(study: Study, store: Store) -> Findings:
     )
 
 
-EXPERIMENT = Experiment(
-    "thresholds",
-    "Detour thresholds",
-    _findings,
-    lambda study: [study.plans(case, theta) for case in study.cases for theta in (1, 2)],
-)
+EXPERIMENT = Experiment("thresholds", "Detour thresholds", _findings, Study.all_plans)

@@ -4,6 +4,8 @@ import codecs
 import json
 import re
 import stat
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -31,6 +33,15 @@ _SIGN = (
 _NOT_WESTERN = re.compile(f"[\x80-\x9f]|[^\x00-\x7f\xa0]{{4}}|[A-Za-z]{_SIGN}+[a-z]")
 _JSON_START = re.compile(r"\s*(\[\s*)?\{")
 _LOGIN = re.compile("password|username", re.IGNORECASE)  # such a line is never shown
+
+
+@contextmanager
+def located(where: object) -> Iterator[None]:
+    """Puts a file, a line or a key before the message of any `InputError`."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{where}: {error}") from None
 
 
 def read_text(
@@ -101,7 +112,7 @@ def _read_bytes(path: Path, max_bytes: int) -> bytes:
             # A pipe has no size, so the read is bounded too.
             data = b"" if status.st_size > max_bytes else file.read(max_bytes + 1)
     except FileNotFoundError:
-        raise InputError(f"{printable(str(path))}: no such file. {_mend_name(path)}") from None
+        raise InputError(f"{printable(str(path))}: no such file. {_name_hint(path)}") from None
     except (OSError, ValueError) as error:
         cause = getattr(error, "strerror", None) or error
         raise InputError(
@@ -115,7 +126,7 @@ def _read_bytes(path: Path, max_bytes: int) -> bytes:
     return data
 
 
-def _mend_name(path: Path) -> str:
+def _name_hint(path: Path) -> str:
     try:
         near = closest(path.name, (sibling.name for sibling in path.parent.iterdir()), 0.85)
     except OSError:

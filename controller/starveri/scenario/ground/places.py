@@ -5,19 +5,11 @@ from collections.abc import Iterable
 from functools import lru_cache
 
 from starveri.errors import InputError
-from starveri.scenario.areas.countries import country_called
+from starveri.scenario.atlas.cities import City, cities_called, city_spelled_like, country_code_of
+from starveri.scenario.atlas.countries import country_called
 from starveri.scenario.formats.limits import MAX_NAME_LENGTH
 from starveri.scenario.formats.names import closest, fold, quoted, tidy, without_accents
-from starveri.scenario.ground.cities import (
-    City,
-    cities,
-    cities_called,
-    city_spelled_like,
-    country_code_of,
-)
 from starveri.scenario.model import Place
-
-__all__ = ["City", "PlaceBook", "checked_name", "checked_place", "cities", "find_place"]
 
 _DEGREES = r"([+-]?[0-9]+(?:\.[0-9]*)?)"
 _COORDINATES = re.compile(f"{_DEGREES} ?, ?{_DEGREES}")
@@ -26,10 +18,10 @@ LOWEST_M, HIGHEST_M = -500, 50_000  # the Dead Sea's shore; a balloon
 
 def find_place(text: str, known: Iterable[Place] = ()) -> Place:
     """A known place by name, else a city ("Paris", "Paris, US"), else "lat,lon" in degrees."""
-    return PlaceBook(known).find(text)
+    return PlaceRegistry(known).find(text)
 
 
-class PlaceBook:
+class PlaceRegistry:
     """The places of one scenario, in which a name means one place."""
 
     def __init__(self, known: Iterable[Place] = ()) -> None:

@@ -1,7 +1,5 @@
 """Links a real shell: each satellite to one ahead, one behind, one east and one west at most."""
 
-from __future__ import annotations
-
 import math
 from itertools import accumulate, pairwise
 from statistics import median
@@ -74,16 +72,16 @@ class _Shell:
     """Circular orbits of one period, which is near enough to choose partners."""
 
     def __init__(self, planes: list[Plane]) -> None:
-        seats = [seat for plane in planes for seat in plane]
-        self.size = len(seats)
+        satellites = [satellite for plane in planes for satellite in plane]
+        self.size = len(satellites)
         self.ids = [np.arange(a, b) for a, b in pairwise(accumulate(map(len, planes), initial=0))]
-        self.radius_km = EARTH_RADIUS_KM + median(mean_altitude_km(seat.orbit) for seat in seats)
+        self.radius_km = EARTH_RADIUS_KM + median(mean_altitude_km(s.orbit) for s in satellites)
         air_km = EARTH_RADIUS_KM + LINK_CLEARANCE_KM
         self.sight_km = 2 * math.sqrt(max(self.radius_km**2 - air_km**2, 0.0))
         self._nodes_deg = [plane_node_deg(plane) for plane in planes]
 
         tilt, node, phase = np.radians(
-            [(seat.orbit.inclination_deg, seat.node_deg, seat.phase_deg) for seat in seats]
+            [(s.orbit.inclination_deg, s.node_deg, s.phase_deg) for s in satellites]
         ).T
         self._tilt_rad = float(np.median(tilt))
         to_node = np.stack([np.cos(node), np.sin(node), np.zeros(self.size)], axis=1)

@@ -1,0 +1,215 @@
+"""Builds a `Scenario` from a file's checked keys: reads what they name, and cross-checks them."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from datetime import datetime
+from pathlib import Path
+from statistics import median_low
+from typing import cast
+
+from starveri.errors import InputError
+from starveri.scenario import model, schema
+from starveri.scenario.areas.risk_areas import circle_area, country_area, geojson_area
+from starveri.scenario.formats import limits
+from starveri.scenario.formats.names import printable
+from starveri.scenario.formats.text import located
+from starveri.scenario.grid import neighbours
+from starveri.scenario.ground.flows import checked_flow, read_flows
+from starveri.scenario.ground.places import PlaceRegistry, checked_name, checked_place
+from starveri.scenario.ground.stations import read_stations
+from starveri.scenario.ground.traces import read_trace
+
+Shells = tuple[model.Shell, ...]
+
+
+def build_scenario(file: schema.ScenarioFile, path: Path, notes: list[str]) -> model.Scenario:
+    """Raises `InputError` with a message that starts with the key at fault."""
+    with located("duration_s"):
+        steps = math.ceil(file.duration_s / file.step_s)
+        _refuse_more_than(limits.MAX_STEPS, steps, "steps", "Shorten it, or raise step_s.")
+    with located("name"):
+        name = checked_name(path.stem if file.name is None else file.name)
+    shells = _shells(file, path.parent, notes)
+    stations, flows = _stations_and_flows(file, path.parent, notes)
+    return model.Scenario(
+        name=name,
+        shells=shells,
+        start=file.start or _median_epoch(shells) or model.Scenario.start,
+        duration_s=file.duration_s,
+        step_s=file.step_s,
+        ground=model.Ground(**dict(file.ground)),
+        risk_areas=tuple(_risk_areas(file, path.parent, notes)),
+        verification=model.Verification(**dict(file.verification)),
+        flows=flows,
+        stations=stations,
+        links=replace(_links(file.links, shells), ground_trace=_trace(file, path.parent, notes)),
+        failures=tuple(_failures(file, shells, notes)),
+        node_image=file.nodes.image,
+        notes=tuple(dict.fromkeys(map(printable, notes))),
+    )
+
+
+def _refuse_more_than(limit: int, count: int, things: str, fix: str) -> None:
+    if count > limit:
+        raise InputError(f"this makes {count:,} {things}, and the limit is {limit:,}. {fix}")
+
+
+def _locate(name: str, folder: Path) -> Path:
+    """A scenario that was written on Windows works elsewhere too."""
+    path = Path(name.strip().replace("\\", "/"))
+    return Path.home().joinpath(*path.parts[1:]) if path.parts[:1] == ("~",) else folder / path
+
+
+def _shells(file: schema.ScenarioFile, folder: Path, notes: list[str]) -> Shells:
+    shells: list[model.Shell] = []
+    for index, table in enumerate(file.shells):
+        with located(f"shells[{index}]"):
+            if isinstance(table, schema.WalkerTable):
+                shells.append(model.WalkerShell(**dict(table)))
+            else:
+                shells.append(_catalogue_shell(table, folder, file.start, notes))
+            count = sum(shell.size for shell in shells)
+            _refuse_more_than(limits.MAX_SATELLITES, count, "satellites", "Use fewer.")
+    return tuple(shells)
+
+
+def _catalogue_shell(
+    table: schema.CatalogueTable, folder: Path, start: datetime | None, notes: list[str]
+) -> model.CatalogueShell:
+    from starveri.scenario.orbits.catalogue import read_catalogue_shell  # numpy is slow to import
+
+    shell, catalogue_notes = read_catalogue_shell(
+        _locate(table.catalogue, folder),
+        inclination_deg=table.inclination_deg,
+        altitude_km=table.altitude_km,
+        start=start,
+        line_of_sight=table.line_of_sight,
+    )
+    notes.extend(catalogue_notes)
+    return shell
+
+
+def _median_epoch(shells: Shells) -> datetime | None:
+    epochs = [o.epoch for s in shells if isinstance(s, model.CatalogueShell) for o in s.orbits]
+    return median_low(epochs) if epochs else None
+
+
+def _risk_areas(
+    file: schema.ScenarioFile, folder: Path, notes: list[str]
+) -> Iterator[model.RiskArea]:
+    for index, table in enumerate(file.risk_areas):
+        key = f"risk_areas[{index}]"
+        if table.circle is not None:
+            centre = checked_place("centre", table.circle.lat, table.circle.lon)
+            area = circle_area(centre.lat_deg, centre.lon_deg, table.circle.radius_km)
+        elif table.file is not None:
+            with located(f"{key}.file"):
+                area = geojson_area(_locate(table.file, folder), notes)
+        else:
+            with located(f"{key}.country"):
+                area = country_area(table.country or "")
+        with located(f"{key}.name"):
+            name = area.name if table.name is None else checked_name(table.name)
+        yield replace(area, name=name, reach=table.reach, linger_s=table.linger_s)
+
+
+def _stations_and_flows(
+    file: schema.ScenarioFile, folder: Path, notes: list[str]
+) -> tuple[tuple[model.Place, ...], tuple[model.Flow, ...]]:
+    registry = PlaceRegistry()
+
+    def place(entry: str | schema.PlaceTable, key: str) -> model.Place:
+        with located(key):
+            if isinstance(entry, str):
+                return registry.add(registry.find(entry))
+            return registry.add(checked_place(entry.name, entry.lat, entry.lon, entry.elevation_m))
+
+    stations: list[model.Place] = []
+    for index, station in enumerate(file.stations):
+        if isinstance(station, schema.FileTable):
+            with located(f"stations[{index}].file"):
+                stations += map(registry.add, read_stations(_locate(station.file, folder), notes))
+                _refuse_more_than(limits.MAX_STATIONS, len(stations), "stations", "Use fewer.")
+        else:
+            stations.append(place(station, f"stations[{index}]"))
+
+    # A flow may name a place that a later flow defines.
+    for index, flow in enumerate(file.flows):
+        for end, entry in flow:
+            if isinstance(entry, schema.PlaceTable):
+                place(entry, f"flows[{index}].{end}")
+    flows: list[model.Flow] = []
+    for index, flow in enumerate(file.flows):
+        if isinstance(flow, schema.FileTable):
+            with located(f"flows[{index}].file"):
+                flows += read_flows(_locate(flow.file, folder), registry, notes)
+                _refuse_more_than(limits.MAX_FLOWS, len(flows), "flows", "Use fewer.")
+        else:
+            ends = place(flow.src, f"flows[{index}].src"), place(flow.dst, f"flows[{index}].dst")
+            with located(f"flows[{index}]"):
+                flows.append(checked_flow(*ends))
+    return tuple(dict.fromkeys(stations)), tuple(flows)
+
+
+def _satellite(number: int, shells: Shells) -> int:
+    if number >= (count := sum(shell.size for shell in shells)):
+        raise InputError(f"there is no satellite {number}. Use 0 to {count - 1}.")
+    return number
+
+
+def _link(a: int, b: int, shells: Shells) -> tuple[int, int]:
+    linked = neighbours(shells, _satellite(a, shells))
+    if _satellite(b, shells) not in linked:
+        raise InputError(
+            f"no link joins satellites {a} and {b}. "
+            f"The neighbours of {a} are: {', '.join(map(str, linked)) or 'none'}."
+        )
+    return min(a, b), max(a, b)
+
+
+def _links(table: schema.LinksTable, shells: Shells) -> model.Links:
+    usual = model.LinkQuality(**dict(table.satellite))
+    overrides: dict[tuple[int, int], model.LinkOverride] = {}
+    for index, entry in enumerate(table.overrides):
+        with located(f"links.overrides[{index}]"):
+            a, b = _link(entry.a, entry.b, shells)
+            changes = entry.model_dump(exclude={"a", "b"}, exclude_none=True)
+            if not changes:
+                raise InputError(
+                    "this changes nothing. Add bandwidth_mbps, loss_percent or jitter_ms."
+                )
+            if (a, b) in overrides:
+                raise InputError(f"the link {a}-{b} has an override already. Keep one of them.")
+            overrides[a, b] = model.LinkOverride(a, b, replace(usual, **changes))
+    ground = table.ground.model_dump(include=set(schema.QualityTable.model_fields))
+    return model.Links(usual, model.LinkQuality(**ground), tuple(overrides.values()))
+
+
+def _trace(file: schema.ScenarioFile, folder: Path, notes: list[str]) -> model.DelayTrace | None:
+    ground, rules = file.links.ground, file.verification
+    if ground.delay_trace is None:
+        return None
+    with located("links.ground.delay_trace"):
+        trace = read_trace(_locate(ground.delay_trace, folder), ground.delay_trace_step_ms, notes)
+    if rules.ground_links == "timed" and (most_ms := max(trace.extra_ms)) > rules.margin_ms:
+        notes.append(
+            f"{trace.name} adds up to {most_ms:g} ms, which a timed ground link near a risk area"
+            ' has no room for. With ground_links = "untimed" under [verification] it has no limit.'
+        )
+    return trace
+
+
+def _failures(
+    file: schema.ScenarioFile, shells: Shells, notes: list[str]
+) -> Iterator[model.Failure]:
+    for index, entry in enumerate(file.failures):
+        with located(f"failures[{index}]"):
+            if entry.satellite is not None:
+                outage = model.Outage(frozenset({_satellite(entry.satellite, shells)}))
+            else:
+                a, b = cast(list[int], entry.link)
+                outage = model.Outage(links=frozenset({_link(a, b, shells)}))
+        if entry.at_s >= file.duration_s:
+            notes.append(f"failures[{index}] begins at {entry.at_s:g} s, after the scenario's end.")
+        yield model.Failure(outage, entry.at_s, entry.until_s)
