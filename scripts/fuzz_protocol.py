@@ -15,10 +15,10 @@ with atheris.instrument_imports(include=["starveri_agent"]):
     from tests.agent.protocol import rehearsal
     from tests.agent.protocol.properties import Target
 
-# An input's first bytes choose the scheme, the node, the port, the time and whether to mend the
+# An input's first bytes choose the scheme, the node, the link, the time and whether to fix the
 # packet's length, which nearly every mutation would otherwise fail on.
 CHOICES = 5
-PORTS = (rehearsal.LINK_IFINDEX, rehearsal.AGENT_IFINDEX, rehearsal.LINK_IFINDEX + 1)
+IFINDEXES = (rehearsal.LINK_IFINDEX, rehearsal.AGENT_IFINDEX, rehearsal.LINK_IFINDEX + 1)
 TICK_US = 5000
 
 
@@ -29,20 +29,20 @@ def main():
     def try_input(data):
         if len(data) < CHOICES:
             return
-        scheme, node, port, ticks, mends_length = data[:CHOICES]
+        scheme, node, ifindex, ticks, fixes_length = data[:CHOICES]
         packet = data[CHOICES:]
-        if mends_length & 1 and len(packet) >= 40:
+        if fixes_length & 1 and len(packet) >= 40:
             packet = packet[:4] + (len(packet) - 40).to_bytes(2) + packet[6:]
         now_us = rehearsal.START_US + ticks * TICK_US
-        targets[scheme % 3].check(packet, nodes[node % len(nodes)], PORTS[port % 3], now_us)
+        targets[scheme % 3].check(packet, nodes[node % len(nodes)], IFINDEXES[ifindex % 3], now_us)
 
     names_inputs = any(not argument.startswith("-") for argument in sys.argv[1:])
     seeds = Path(tempfile.gettempdir(), "starveri-fuzz")  # libFuzzer exits past any clean-up
     seeds.mkdir(mode=0o700, exist_ok=True)
     for scheme, target in enumerate(targets):
-        for index, (packet, node, port, now_us) in enumerate(target.samples):
+        for index, (packet, node, ifindex, now_us) in enumerate(target.samples):
             ticks = (now_us - rehearsal.START_US) // TICK_US
-            choices = bytes([scheme, nodes.index(node), PORTS.index(port), ticks, 1])
+            choices = bytes([scheme, nodes.index(node), IFINDEXES.index(ifindex), ticks, 1])
             (seeds / f"seed-{scheme}-{index}").write_bytes(choices + packet)
     corpus = [] if names_inputs else [str(seeds)]
     atheris.Setup(

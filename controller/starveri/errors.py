@@ -1,4 +1,4 @@
-"""The failures that users see. Each message names the place, the cause and the mend."""
+"""The failures that users see. Each message names the place, the cause and the fix."""
 
 
 class StarVeriError(Exception):

@@ -3,14 +3,12 @@
 import gc
 import os
 import socket
-import struct
 import sys
 
 from starveri_agent.agent import Agent
-from starveri_agent.channel import AGENT_SOCKET
+from starveri_agent.channel import AGENT_SOCKET, is_own_user
 
 _WAIT_FOR_CONTROLLER_S = 900  # the last of many containers may start this long after the first
-_CREDENTIALS = struct.Struct("iII")
 
 
 def _accept_controller() -> socket.socket:
@@ -20,8 +18,7 @@ def _accept_controller() -> socket.socket:
         listener.settimeout(_WAIT_FOR_CONTROLLER_S)
         while True:
             connection, _ = listener.accept()
-            peer = connection.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, _CREDENTIALS.size)
-            if _CREDENTIALS.unpack(peer)[1] == os.geteuid():
+            if is_own_user(connection):
                 return connection
             connection.close()
 

@@ -1,6 +1,8 @@
 """The control channel between the controller and an agent: batches of messages, in MessagePack."""
 
+import os
 import socket
+import struct
 from typing import Any, Generic, TypeVar
 
 from msgspec import msgpack
@@ -11,8 +13,14 @@ from starveri_agent.messages import Message
 AGENT_SOCKET = "\0starveri-agent"
 
 _LENGTH_BYTES = 4
+_CREDENTIALS = struct.Struct("iII")
 _Sent = TypeVar("_Sent", bound=Message)
 _Received = TypeVar("_Received", bound=Message)
+
+
+def is_own_user(connection: socket.socket) -> bool:
+    peer = connection.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, _CREDENTIALS.size)
+    return bool(_CREDENTIALS.unpack(peer)[1] == os.geteuid())
 
 
 class Channel(Generic[_Sent, _Received]):

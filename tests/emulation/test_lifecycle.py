@@ -109,14 +109,14 @@ def test_a_network_stays_up_through_its_commands_and_goes_down_cleanly(
         assert starveri(*command).returncode == 0
     assert json.loads(starveri("status", "--json").stdout)["failed_satellites"] == [5]
     assert starveri("exec", 2, "--", "sh", "-c", "exit 7").returncode == 7
-    for wrong, mend in (
+    for wrong, fix in (
         (["ping", "Lisbon", "Mumbay"], "Mumbai"),
         (["attack", "hijak"], "hijack"),
         (["fail", 1, 11], "only to"),
         (["exec", 99, "--", "true"], "0 to 11"),
     ):
         done = starveri(*wrong)
-        assert (done.returncode, mend in done.stderr) == (2, True), done.stderr
+        assert (done.returncode, fix in done.stderr) == (2, True), done.stderr
 
     control = Path(run_folder, f"{name}.sock")
     assert stat.S_IMODE(control.stat().st_mode) == 0o600

@@ -1,7 +1,5 @@
 """One session's checkpoints, run by the agents' own code, with the attacker as all the links."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 

@@ -134,7 +134,7 @@ def _probe_facts(packet: bytes) -> Facts:
 
 
 def _stamps(auth: AuthOption) -> list[Facts]:
-    """In the order of the way. A leg's time is known once both its ends have stamped."""
+    """In the order of the path. A leg's time is known once both its ends have stamped."""
     has_first, shared_mac = auth.optlen % 16 > 0, auth.last_mac
     # The last satellite writes its MAC over the first one's.
     has_last = bool(auth.last_time_us if has_first else shared_mac)

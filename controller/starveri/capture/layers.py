@@ -105,11 +105,11 @@ class Label(Packet):
     name = "StarVeri label"
     fields_desc: ClassVar[list[Any]] = [
         XShortField("prefix", 0xFD53),
-        ShortField("stop", 0),
+        ShortField("stop", 0),  # the next checkpoint
         ShortField("kind", 1),
         SignedShortField("leg", 0),  # -1 is the uplink
         IntField("session", 0),
-        ShortField("reserved", 0),  # on an untimed way down: the last satellite, plus 1
+        ShortField("reserved", 0),  # on an untimed downlink: the last satellite, plus 1
         XShortField("balance", 0),
     ]
 

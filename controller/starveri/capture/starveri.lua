@@ -10,7 +10,7 @@ local NO_LIMIT_US, WRAP_US = 4294967295, 4294967296
 
 local fields = {}
 for _, row in ipairs({
-    { "label.stop", ProtoField.uint16, "Next stop" },
+    { "label.stop", ProtoField.uint16, "Next checkpoint" },
     { "label.leg", ProtoField.int16, "Leg (-1 is the uplink)" },
     { "label.session", ProtoField.uint32, "Session" },
     { "source.time_us", ProtoField.uint32, "Time (us)" },

@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import json
 import sys
-from enum import StrEnum
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
@@ -13,16 +12,8 @@ if TYPE_CHECKING:
     from starveri.scenario.model import Scenario
 
 
-class PlannerName(StrEnum):
-    OPTIMAL = "optimal"
-    DRSA = "drsa"
-
-
-class ThresholdName(StrEnum):
-    SOUND = "sound"
-    PAPER = "paper"
-
-
+PlannerName = Literal["optimal", "drsa"]
+ThresholdName = Literal["sound", "paper"]
 ScenarioArgument = Annotated[
     str, typer.Argument(metavar="SCENARIO", help="A file, or the name of a shipped topology.")
 ]
@@ -46,12 +37,7 @@ def open_scenario(
     """Load a scenario with the command line's changes, and show its notes."""
     from starveri.scenario.loading import load_scenario
 
-    scenario = load_scenario(
-        source,
-        planner=planner.value if planner else None,
-        threshold=threshold.value if threshold else None,
-        theta=theta,
-    )
+    scenario = load_scenario(source, planner=planner, threshold=threshold, theta=theta)
     for note in scenario.notes:
         say(f"note: {note}")
     return scenario

@@ -10,8 +10,8 @@ from typing import Any
 
 from starveri.constellation.constellation import Constellation
 from starveri.emulation.attacks.sabotage import Attack
+from starveri.emulation.host.backends import Backends
 from starveri.emulation.host.interface import (
-    Backends,
     Host,
     HostEvents,
     HostHealth,

@@ -16,7 +16,8 @@ from skyfield.api import wgs84
 from starveri.emulation.attacks.catalogue import find_attack
 from starveri.emulation.attacks.sabotage import Attack
 from starveri.emulation.host import preflight
-from starveri.emulation.host.interface import LinksName, LinkTraffic, RuntimeName, pair
+from starveri.emulation.host.backends import LinksName, RuntimeName
+from starveri.emulation.host.interface import LinkTraffic, pair
 from starveri.emulation.network import Network, Setup
 from starveri.emulation.scheduling.scheduler import LiveStep
 from starveri.emulation.scheduling.session import Scheme

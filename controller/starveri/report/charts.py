@@ -1,7 +1,5 @@
 """Draws an experiment's chart."""
 
-from __future__ import annotations
-
 import io
 import math
 from typing import Literal

@@ -1,7 +1,5 @@
 """A table's or a chart's numbers as CSV."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterable, Sequence
 

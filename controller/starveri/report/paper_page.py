@@ -1,7 +1,5 @@
 """The reproduction's report: one page that needs no other file, with CSV and PDF beside it."""
 
-from __future__ import annotations
-
 import base64
 import math
 from html import escape

@@ -51,7 +51,7 @@ def readdressed(packet: bytes, destination: bytes) -> bytes:
 
 
 def passed_on(packet: bytes, destination: bytes) -> bytearray:
-    """A copy to edit, one hop older and bound for the next stop."""
+    """A copy to edit, one hop older and bound for the next checkpoint."""
     onward = bytearray(packet)
     onward[HOP_LIMIT_AT] = max(packet[HOP_LIMIT_AT] - 1, 0)
     onward[DESTINATION] = destination

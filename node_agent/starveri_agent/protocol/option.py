@@ -50,7 +50,7 @@ Stamp = tuple[int, bytes]
 class Auth(NamedTuple):
     next_header: int
     relays: list[tuple[int, int]]  # each one's id, and the limit of the leg that ends there
-    # In the order of the way: the source's, the first satellite's, each relay's, the last's.
+    # In the order of the path: the source's, the first satellite's, each relay's, the last's.
     # Both satellites' show the one MAC field that they share.
     stamps: list[Stamp]
     payload: bytes

@@ -249,8 +249,8 @@ def test_stamps_cannot_be_collected_out_of_order():
         from_relay[:72] + b"\1\2\3\4" + from_relay[76:]
     )  # the right time, before its MAC is known
     early = flow.arrive(1, guess, START_US + 3 * LEG_US)
-    mended = early[:72] + flow.arrive(0, from_first, START_US + 2 * LEG_US)[72:76] + early[76:]
-    flow.arrive(3, flow.arrive(2, mended, START_US + 4 * LEG_US), START_US + 5 * LEG_US)
+    fixed = early[:72] + flow.arrive(0, from_first, START_US + 2 * LEG_US)[72:76] + early[76:]
+    flow.arrive(3, flow.arrive(2, fixed, START_US + 4 * LEG_US), START_US + 5 * LEG_US)
     assert flow.verdict == ("bad-relay-mac", DST, 1)
 
 

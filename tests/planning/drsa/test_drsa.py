@@ -125,7 +125,7 @@ def test_optimal_serves_an_end_inside_the_nlrp():
     assert plan_between(FlatGrid([(5, 5), (6, 6)], planner="optimal"), (5, 6), (9, 6)).ok
 
 
-def test_a_catalogue_shell_is_refused_with_the_mend():
+def test_a_catalogue_shell_is_refused_with_the_fix():
     snapshot, flows, scenario = FlatGrid([(5, 5)]).between((1, 1), (2, 2))
     (plan,) = plan_flows(snapshot, flows, replace(scenario, shells=(CatalogueShell((), ()),)))
     assert plan.status == "needs-grid"

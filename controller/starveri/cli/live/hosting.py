@@ -9,11 +9,10 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import TYPE_CHECKING, Any
 
-from starveri.cli.live.options import Links, Runtime
 from starveri.cli.options import say
+from starveri.emulation.host.backends import LinksName, RuntimeName
 
 if TYPE_CHECKING:
-    from starveri.emulation.host.interface import Backends
     from starveri.emulation.testbed import Testbed
     from starveri.report.map.server import MapServer
     from starveri.scenario.model import Scenario
@@ -37,25 +36,19 @@ def _interrupt(*_: object) -> None:
     raise KeyboardInterrupt
 
 
-def checked_backends(scenario: Scenario, runtime: Runtime | None, links: Links | None) -> Backends:
-    from starveri.emulation.host import preflight
-
-    return preflight.choose(
-        scenario, runtime.value if runtime else None, links.value if links else None
-    )
-
-
 @contextmanager
 def hosted(
     scenario: Scenario,
     name: str,
-    runtime: Runtime | None,
-    links: Links | None,
+    runtime: RuntimeName | None,
+    links: LinksName | None,
     map_server: MapServer | None = None,
     **options: Any,
 ) -> Iterator[Testbed]:
     """A testbed that other commands can reach, and that any ending signal takes down."""
-    backends = checked_backends(scenario, runtime, links)
+    from starveri.emulation.host import preflight
+
+    backends = preflight.choose(scenario, runtime, links)  # what follows needs Linux
     from starveri.emulation.control import registry, server
     from starveri.emulation.testbed import Testbed
 

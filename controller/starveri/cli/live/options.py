@@ -1,26 +1,16 @@
 """Arguments that the commands for live networks share."""
 
-from enum import StrEnum
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-
-class Runtime(StrEnum):
-    DOCKER = "docker"
-    NAMESPACES = "namespaces"
-
-
-class Links(StrEnum):
-    NETEM = "netem"
-    DELAY_LINE = "delay-line"
-
+from starveri.emulation.host.backends import LinksName, RuntimeName
 
 RuntimeOption = Annotated[
-    Runtime | None, typer.Option(help="Default: Docker if it answers, up to 200 nodes.")
+    RuntimeName | None, typer.Option(help="Default: Docker if it answers, up to 200 nodes.")
 ]
-LinksOption = Annotated[Links | None, typer.Option(help="Default: netem if the kernel has it.")]
+LinksOption = Annotated[LinksName | None, typer.Option(help="Default: netem if the kernel has it.")]
 NewNameOption = Annotated[str | None, typer.Option("--name", help="What to call the network.")]
 NameOption = Annotated[str | None, typer.Option("--name", help="Which network, if several are up.")]
 CountOption = Annotated[int, typer.Option("--count", "-c", help="Echo requests to send.")]

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import time
 from collections.abc import Callable
 from contextlib import ExitStack
 from typing import TYPE_CHECKING, Annotated
@@ -119,19 +118,12 @@ def ping_all(
     net: Testbed, count: int, interval_s: float, show: Callable[[str], None]
 ) -> list[list[PingResult]]:
     """Ping all the scenario's flows at once."""
-    results: list[list[PingResult]] = [[] for _ in net.scenario.flows]
+    from starveri.emulation.traffic.ping import follow
+
     with ExitStack() as running:
-        pings = [
-            running.enter_context(net.start_ping(flow.src, flow.dst, count, interval_s))
-            for flow in net.scenario.flows
-        ]
-        while not all(ping.is_done for ping in pings):
-            time.sleep(0.02 + len(pings) / 2000)  # looking must not take the packets' CPU
-            for ping, of_flow in zip(pings, results, strict=True):
-                for result in ping.poll():
-                    of_flow.append(result)
-                    show(ping_line(result))
-    return results
+        started = (net.start_ping(f.src, f.dst, count, interval_s) for f in net.scenario.flows)
+        pings = [*map(running.enter_context, started)]
+        return follow(pings, 0.02 + len(pings) / 2000, lambda result: show(ping_line(result)))
 
 
 def _explain_refusals(net: Testbed) -> None:

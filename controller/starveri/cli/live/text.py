@@ -96,8 +96,8 @@ def status_lines(status: Mapping[str, Any]) -> Iterator[str]:
 
 
 def _flow_lines(flow: Mapping[str, Any]) -> Iterator[str]:
-    way = f"path {' '.join(map(str, flow['path']))}" if flow["path"] else flow["reason"]
-    yield f"\n{flow['src']} -> {flow['dst']}: {way}"
+    plan = f"path {' '.join(map(str, flow['path']))}" if flow["path"] else flow["reason"]
+    yield f"\n{flow['src']} -> {flow['dst']}: {plan}"
     for leg in each_leg(flow):
         limit = "none" if leg["limit_ms"] is None else f"{leg['limit_ms']:.2f}"
         probed = "not yet" if leg["probed_ms"] is None else f"{leg['probed_ms']:.2f}"
@@ -105,9 +105,9 @@ def _flow_lines(flow: Mapping[str, Any]) -> Iterator[str]:
             f"  {leg['from']} to {leg['to']}: {leg['delay_ms']:.2f} ms, probed {probed},"
             f" limit {limit}{', CONGESTED' if leg['congested'] else ''}"
         )
-    for way in ("there", "back"):
-        counts = flow[way]
+    for direction in ("there", "back"):
+        counts = flow[direction]
         yield (
-            f"  {way}: {counts['sent']} sent, {counts['accepted']} accepted,"
+            f"  {direction}: {counts['sent']} sent, {counts['accepted']} accepted,"
             f" {_reasons(counts['rejected'])}; {_risk(counts)}"
         )

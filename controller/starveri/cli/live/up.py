@@ -50,7 +50,9 @@ def up(
     if no_map and map_port is not None:
         raise InputError("--no-map leaves --map-port no use. Give only one of them.")
     scenario = options.open_scenario(source, planner, threshold, theta)
-    hosting.checked_backends(scenario, runtime, links)
+    from starveri.emulation.host import preflight
+
+    preflight.choose(scenario, runtime, links)  # what follows needs Linux
     from starveri.emulation.control import registry
     from starveri.report.map.server import MapServer
 
@@ -111,6 +113,7 @@ def down(
 ) -> None:
     """Take a network down, and clear away what a killed controller left."""
     from starveri.emulation.control import registry
+    from starveri.emulation.host import preflight
 
     running = registry.running_names()
     if name is None and len(running) > 1 and not everything:
@@ -121,15 +124,9 @@ def down(
             stopped.append(known)
         with registry.claim(known):
             registry.log_path(known).unlink(missing_ok=True)
-            if _docker_answers():
+            if not preflight.no_docker():
                 hosting.remove_leftovers(known)
     print(*[f"{known} is down" for known in stopped] or ["no such network was up"], sep="\n")
-
-
-def _docker_answers() -> bool:
-    from starveri.emulation.host import preflight
-
-    return not preflight.no_docker()
 
 
 def doctor(as_json: options.JsonOption = False) -> None:

@@ -1,10 +1,8 @@
 """The control socket: a line of JSON asks, and lines of JSON answer. Only its owner may use it."""
 
 import json
-import os
 import socket
 import socketserver
-import struct
 import threading
 import time
 from collections.abc import Callable, Iterator
@@ -15,9 +13,9 @@ from typing import Any
 from starveri.emulation.control import registry
 from starveri.emulation.testbed import Testbed
 from starveri.errors import InputError, StarVeriError
+from starveri_agent.channel import is_own_user
 
 _MAX_REQUEST_BYTES = 1 << 20
-_CREDENTIALS = struct.Struct("iII")
 
 
 @contextmanager
@@ -25,7 +23,7 @@ def serving(net: Testbed, extra_status: dict[str, Any] | None = None) -> Iterato
     class Handler(socketserver.StreamRequestHandler):
         def handle(self) -> None:
             with suppress(ConnectionError):
-                if _is_owner(self.connection):
+                if is_own_user(self.connection):
                     request = self.rfile.readline(_MAX_REQUEST_BYTES)
                     for reply in _replies(net, request, self.connection, extra_status or {}):
                         self.wfile.write(json.dumps(reply).encode() + b"\n")
@@ -40,11 +38,6 @@ def serving(net: Testbed, extra_status: dict[str, Any] | None = None) -> Iterato
             yield
         finally:
             server.shutdown()
-
-
-def _is_owner(connection: socket.socket) -> bool:
-    peer = connection.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, _CREDENTIALS.size)
-    return bool(_CREDENTIALS.unpack(peer)[1] == os.geteuid())
 
 
 def _replies(

@@ -6,15 +6,14 @@ can as well be at the far end of a socket. A call that fails raises `StarVeriErr
 
 from collections.abc import Sequence
 from enum import StrEnum
-from typing import Literal, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 from msgspec import Struct
 
+from starveri.emulation.host.backends import Backends
 from starveri.scenario.model import DelayTrace, LinkQuality
 from starveri_agent.messages import NodeCommand, Report, Work
 
-RuntimeName = Literal["docker", "namespaces"]
-LinksName = Literal["netem", "delay-line"]
 Pair = tuple[int, int]  # a link's ends, the lower node first
 
 
@@ -24,11 +23,6 @@ def pair(a: int, b: int) -> Pair:
 
 def interface_name(neighbour: int) -> str:
     return f"to-{neighbour}"
-
-
-class Backends(NamedTuple):
-    runtime: RuntimeName
-    links: LinksName
 
 
 class HostSettings(NamedTuple):

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
-from starveri.emulation.host.interface import Backends, LinksName, RuntimeName
+from starveri.emulation.host.backends import Backends, LinksName, RuntimeName
 from starveri.errors import InputError, StarVeriError
 from starveri.scenario.model import LinkQuality, Scenario
 from starveri_agent.protocol.addresses import MAX_NODE

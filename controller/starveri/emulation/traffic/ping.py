@@ -1,11 +1,12 @@
 """Runs the system's own `ping` on a ground node, and tells what became of each packet."""
 
+import math
 import os
 import re
 import secrets
 import subprocess
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -181,6 +182,26 @@ class Ping:
             copied_to=request.copied_to,
             expected_wait_ms=request.wait_ms + reply.wait_ms if rtt_ms is not None else None,
         )
+
+
+def follow(
+    pings: Sequence[Ping],
+    poll_s: float,
+    on_result: Callable[[PingResult], None] = lambda result: None,
+    patience_s: float = math.inf,
+) -> list[list[PingResult]]:
+    """Each ping's results. Polling takes processor time from the network, so keep it rare."""
+    results: list[list[PingResult]] = [[] for _ in pings]
+    deadline_s = time.monotonic() + patience_s
+    while not all(ping.is_done for ping in pings):
+        if time.monotonic() > deadline_s:
+            raise StarVeriError(f"ping did not end in {patience_s:g} s. Try on an idle host.")
+        time.sleep(poll_s)
+        for ping, found in zip(pings, results, strict=True):
+            for result in () if ping.is_done else ping.poll():
+                found.append(result)
+                on_result(result)
+    return results
 
 
 def _deciding(record: PacketRecord) -> Verdict | None:

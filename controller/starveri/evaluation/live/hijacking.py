@@ -1,7 +1,5 @@
 """Sends honest and hijacked packets live, and asks the model about the very same packets."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import replace
@@ -11,8 +9,9 @@ import numpy as np
 from starveri.constellation.constellation import Constellation
 from starveri.emulation.telemetry.results import LOST, PingResult
 from starveri.emulation.testbed import Testbed
+from starveri.emulation.traffic.ping import follow
 from starveri.errors import StarVeriError
-from starveri.evaluation.live.trial import Record, finish, host_state
+from starveri.evaluation.live.trial import PING_PATIENCE_S, Record, host_state
 from starveri.evaluation.study import Case, Method
 from starveri.evaluation.survey import Survey, run_survey
 from starveri.scenario.model import Scenario
@@ -57,12 +56,8 @@ def _first_lasting_risk_s(name: str, scenario: Scenario) -> int:
 
 def _ping_all(net: Testbed, count: int) -> list[list[PingResult]]:
     with ExitStack() as running:
-        return finish(
-            [
-                running.enter_context(net.start_ping(flow.src, flow.dst, count, _INTERVAL_S))
-                for flow in net.scenario.flows
-            ]
-        )
+        started = (net.start_ping(f.src, f.dst, count, _INTERVAL_S) for f in net.scenario.flows)
+        return follow([*map(running.enter_context, started)], 0.2, patience_s=PING_PATIENCE_S)
 
 
 def _under_attack(

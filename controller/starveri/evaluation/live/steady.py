@@ -1,7 +1,5 @@
 """Finds a flow and a time at which one path holds for as long as a measurement takes."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from functools import lru_cache
 from typing import NamedTuple

@@ -1,7 +1,5 @@
 """Times one path live: the agents' work for each packet, and round trips under many flows."""
 
-from __future__ import annotations
-
 import signal
 import statistics
 import time
@@ -10,9 +8,10 @@ from contextlib import ExitStack
 
 from starveri.emulation.scheduling.session import Scheme
 from starveri.emulation.testbed import Testbed
+from starveri.emulation.traffic.ping import follow
 from starveri.errors import StarVeriError
 from starveri.evaluation.live.steady import SteadyPath, steady_path
-from starveri.evaluation.live.trial import Record, finish, host_state
+from starveri.evaluation.live.trial import PING_PATIENCE_S, Record, host_state
 from starveri.evaluation.study import Case
 
 _ROUNDS = 5  # the median of these keeps a preempted agent out of the figure
@@ -109,7 +108,7 @@ def _batch(net: Testbed, steady: SteadyPath, flows: int) -> Record:
         for ping in pings:  # nsenter stops itself once more if it saw its child stop
             ping.send_signal(signal.SIGCONT)
         # Only what was sent while every flow ran counts.
-        by_flow = finish(pings, poll_s=0.5)
+        by_flow = follow(pings, 0.5, patience_s=PING_PATIENCE_S)
         measured = [result for results in by_flow for result in results[_UNMEASURED_PINGS:-1]]
     rtts_ms = [result.ping_rtt_ms for result in measured if result.ping_rtt_ms is not None]
     return {

@@ -78,11 +78,11 @@ def map_figure(
 ) -> Figure:
     """Its one axes are in degrees. Longitudes pass 180 where the view crosses that meridian."""
     satellites = np.column_stack([snapshot.lon_deg, snapshot.lat_deg])
-    ways = [_way(plan, satellites) for plan in plans]
+    tracks = [_track(plan, satellites) for plan in plans]
     areas = [area_rings(area) for area in scenario.risk_areas]
     outlines = network_record(snapshot, scenario)["nlrps"]
     frames = [line_through(satellites[[*ring, ring[0]]]) for ring in outlines if ring]
-    shown = [*ways, *frames, *(ring for rings in areas for ring in rings)]
+    shown = [*tracks, *frames, *(ring for rings in areas for ring in rings)]
     window = WORLD if whole_world or not plans else window_around(np.vstack(shown))
 
     figure = Figure(figsize=(_WIDTH_IN, _WIDTH_IN))
@@ -91,7 +91,7 @@ def map_figure(
     _draw_constellation(axes, window, snapshot, satellites)
     for line in window.copies(frames):
         axes.plot(*line.T, **_NLRP_LINE)
-    key = _draw_flows(axes, window, plans, ways, satellites)
+    key = _draw_flows(axes, window, plans, tracks, satellites)
     axes.plot(*window.near(satellites[list(snapshot.risk_satellites)]).T, **_RISK_MARK, zorder=4)
     _draw_places(axes, window, plans)
     if any(plan.relays for plan in plans):
@@ -118,7 +118,7 @@ def map_figure(
     return figure
 
 
-def _way(plan: Plan, satellites: Floats) -> Floats:
+def _track(plan: Plan, satellites: Floats) -> Floats:
     src, dst = ([place.lon_deg, place.lat_deg] for place in (plan.flow.src, plan.flow.dst))
     points = np.vstack([src, satellites[list(plan.path)], dst])
     return line_through(points) if plan.ok else points
@@ -155,17 +155,17 @@ def _draw_constellation(axes: Axes, window: Window, snapshot: Snapshot, satellit
 
 
 def _draw_flows(
-    axes: Axes, window: Window, plans: Sequence[Plan], ways: list[Floats], satellites: Floats
+    axes: Axes, window: Window, plans: Sequence[Plan], tracks: list[Floats], satellites: Floats
 ) -> list[Line2D | Patch]:
     """Returns their entries for the legend. Too many to tell apart are drawn alike."""
     is_crowd = len(plans) > len(_FLOW_STYLES)
     styles = cycle(_FLOW_STYLES[:1] if is_crowd else _FLOW_STYLES)
     key: list[Line2D | Patch] = []
-    for plan, way, (colour, dashes) in zip(plans, ways, styles, strict=False):
+    for plan, track, (colour, dashes) in zip(plans, tracks, styles, strict=False):
         style: Any = {"color": colour, "ls": dashes, "lw": 0.5 if is_crowd else 1.5}
         name = f"{plan.flow.src.name} → {plan.flow.dst.name}"
         if plan.ok:
-            for line in window.copies([way]):
+            for line in window.copies([track]):
                 axes.plot(*line.T, **style, gid="path")
             hops, relays = (window.near(satellites[list(s)]) for s in (plan.path, plan.relays))
             axes.plot(*hops.T, "o", ms=1.5 if is_crowd else 3.2, mew=0, color=colour)

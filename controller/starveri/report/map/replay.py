@@ -40,8 +40,8 @@ def replay_html(
     (read_run if _is_of_a_run(results) else read_simulation)(results, scenario, recording)
     if not recording.step_count:
         is_cut = math.isfinite(from_s) or math.isfinite(until_s)
-        mend = "Widen --from and --until." if is_cut else "Run the scenario again."
-        raise InputError(f"{results}: there is no step to replay. {mend}")
+        fix = "Widen --from and --until." if is_cut else "Run the scenario again."
+        raise InputError(f"{results}: there is no step to replay. {fix}")
     sky = Sky(scenario)
     key_times_s = _key_times_s(recording, sky, scenario)
     steps = recording.steps()
@@ -127,7 +127,7 @@ class _Model:
         snapshot = self.constellation.snapshot(step["time_s"], outage=outage)
         if list(snapshot.risk_satellites) != step["risk"]:
             raise self._mismatch(step, "other satellites are at risk")
-        if not all(self._has_ways(flow) for flow in step["flows"]):
+        if not all(self._has_links(flow) for flow in step["flows"]):
             raise self._mismatch(step, "a path takes links that do not exist")
         return snapshot
 
@@ -135,9 +135,11 @@ class _Model:
         snapshot = self.snapshot(step)
         if self._gives(step, snapshot, 0.0):
             return True
-        # The first release priced no way by the ground, and its guard covered the uplink's drift.
-        no_ways = GroundLinkTable(len(snapshot.access.rows), np.empty((0, 2), np.intp), np.empty(0))
-        in_space = replace(snapshot, access=replace(snapshot.access, possible=no_ways))
+        # The first release priced no path by the ground, and its guard covered the uplink's drift.
+        no_links = GroundLinkTable(
+            len(snapshot.access.rows), np.empty((0, 2), np.intp), np.empty(0)
+        )
+        in_space = replace(snapshot, access=replace(snapshot.access, possible=no_links))
         is_sound = self._scenario.verification.threshold == "sound"
         return is_sound and self._gives(step, in_space, snapshot.access_drift_ms)
 
@@ -161,7 +163,7 @@ class _Model:
                     return False
         return True
 
-    def _has_ways(self, flow: Record) -> bool:
+    def _has_links(self, flow: Record) -> bool:
         satellites = range(self._scenario.satellite_count)
         nodes = (*flow["path"], *flow["relays"], *flow["detour"])
         hops = (*pairwise(flow["path"]), *pairwise(flow["detour"]))

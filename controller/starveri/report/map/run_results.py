@@ -76,12 +76,13 @@ class _PingTally:
         """The flow's counts, there and back, each raised to what the pings alone come to."""
         ends = flow["src"], flow["dst"]
         raised = []
-        for counts, way in zip(flow["counts"], (ends, ends[::-1]), strict=True):
-            verdicts = self._verdicts[way] | Counter(counts["rejected"])
+        for counts, direction in zip(flow["counts"], (ends, ends[::-1]), strict=True):
+            verdicts = self._verdicts[direction] | Counter(counts["rejected"])
             accepted = max(verdicts.pop("accepted", 0), counts["accepted"])
             del verdicts["lost"], verdicts["unverified"]
             risks = {
-                k: max(self._risks[way][k], counts[k]) for k in ("entered_risk", "missed", "copied")
+                k: max(self._risks[direction][k], counts[k])
+                for k in ("entered_risk", "missed", "copied")
             }
             raised.append({"accepted": accepted, "rejected": dict(verdicts), **risks})
         return raised

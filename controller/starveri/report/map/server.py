@@ -8,19 +8,17 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from http import HTTPStatus
 from http.server import BaseHTTPRequestHandler
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 from urllib.parse import parse_qsl
 
 from starveri.constellation.layout import lay_out
+from starveri.emulation.testbed import Testbed
 from starveri.errors import InputError, StarVeriError
 from starveri.report.map.live import LiveFeed, Seen
 from starveri.report.map.page import live_page
 from starveri.report.map.sky import Sky
 from starveri.report.map.world import world_json
 from starveri.scenario.model import Scenario
-
-if TYPE_CHECKING:
-    from starveri.emulation.testbed import Testbed
 
 DEFAULT_PORT = 8053
 _LOOPBACK = "127.0.0.1"
@@ -58,7 +56,7 @@ class MapServer(socketserver.ThreadingTCPServer):
         return f"http://{_LOOPBACK}:{self.server_address[1]}/"
 
     @contextmanager
-    def showing(self, net: "Testbed") -> Iterator[Self]:
+    def showing(self, net: Testbed) -> Iterator[Self]:
         facts = {"source": "live", **net.facts()}
         self.world = world_json(net.scenario, self._layout, facts).encode()
         self.feed = LiveFeed(net, self._sky)

@@ -15,7 +15,7 @@ from starveri.scenario.model import Flow, Scenario
 from starveri.simulation.rows import HEADER, text_cell
 
 _COLUMNS = HEADER.strip().split(",")
-_MEND = "Use the file as `simulate --output` or `run --output` wrote it."
+_FIX = "Use the file as `simulate --output` or `run --output` wrote it."
 _MISSED = object()  # counted beside the statuses, which can be any text
 
 Row = tuple[int, dict[str, str]]  # a line's number, and its cells
@@ -35,9 +35,9 @@ def read_simulation(path: Path, scenario: Scenario, recording: Recording) -> Non
         try:
             time_s = records.finite(time_text)
         except ValueError:
-            raise InputError(f"{where}: {time_text!r} is not a time. {_MEND}") from None
+            raise InputError(f"{where}: {time_text!r} is not a time. {_FIX}") from None
         if last_s is not None and time_s <= last_s:
-            raise InputError(f"{where}: the rows are not in order of time. {_MEND}")
+            raise InputError(f"{where}: the rows are not in order of time. {_FIX}")
         if [[cells["src"], cells["dst"]] for _, cells in rows] != names:
             raise InputError(
                 f"{where}: the flows at {time_s:g} s are not those of {scenario.name!r}."
@@ -57,18 +57,18 @@ def _rows(path: Path) -> Iterator[Row]:
             reader = csv.reader(file)
             header = next(reader, [])
             if not set(_COLUMNS) <= set(header):
-                raise InputError(f"{path}: these are no results. {_MEND}")
+                raise InputError(f"{path}: these are no results. {_FIX}")
             for cells in filter(any, reader):
                 if len(cells) != len(header):
                     raise InputError(
                         f"{path}, line {reader.line_num}: the row has {len(cells)} cells"
-                        f" instead of {len(header)}. {_MEND}"
+                        f" instead of {len(header)}. {_FIX}"
                     )
                 yield reader.line_num, dict(zip(header, map(str, cells), strict=True))
     except UnicodeDecodeError:
-        raise InputError(f"{path}: this is not text in UTF-8. {_MEND}") from None
+        raise InputError(f"{path}: this is not text in UTF-8. {_FIX}") from None
     except csv.Error as error:
-        raise InputError(f"{path}, line {reader.line_num}: {error}. {_MEND}") from None
+        raise InputError(f"{path}, line {reader.line_num}: {error}. {_FIX}") from None
 
 
 def _step(
@@ -80,7 +80,7 @@ def _step(
             flows.append(_flow(flow, cells, tally))
             risk = [int(satellite) for satellite in cells["risk_satellites"].split()]
         except ValueError as error:
-            raise InputError(f"{path}, line {number}: {error}. {_MEND}") from None
+            raise InputError(f"{path}, line {number}: {error}. {_FIX}") from None
     outage = scenario.outage_at(time_s)
     return {
         "at_s": time_s,
@@ -99,14 +99,14 @@ def _flow(flow: Flow, cells: dict[str, str], tally: dict[object, int]) -> Record
         [float(n) for n in cells[column].split()]
         for column in ("segment_delays_ms", "segment_thresholds_ms")
     )
-    stops = [f"sat{stop}" for stop in (*path[:1], *relays, *path[-1:])]
-    if len(delays_ms) != len(stops[1:]) or len(thresholds_ms) not in (0, len(delays_ms)):
+    checkpoints = [f"sat{node}" for node in (*path[:1], *relays, *path[-1:])]
+    if len(delays_ms) != len(checkpoints[1:]) or len(thresholds_ms) not in (0, len(delays_ms)):
         raise ValueError("the segments do not fit the path and its relays")
     legs = [
         records.leg_record(
             *ends, delays_ms[n], delays_ms[n] + thresholds_ms[n] if thresholds_ms else None
         )
-        for n, ends in enumerate(pairwise(stops))
+        for n, ends in enumerate(pairwise(checkpoints))
     ]
     return {
         "src": flow.src.name,

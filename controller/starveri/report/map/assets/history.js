@@ -25,9 +25,9 @@ class RunHistory {
   addStep(step) {
     for (const flow of step.flows) {
       const known = this.of(flow.src, flow.dst);
-      const way = String([flow.path, "by", flow.relays]);
-      if (way !== known.way) known.sinceS = known.way ? step.at_s : -Infinity;
-      known.way = way;
+      const route = String([flow.path, "by", flow.relays]);
+      if (route !== known.route) known.sinceS = known.route ? step.at_s : -Infinity;
+      known.route = route;
       flow.sinceS = known.sinceS;
       known.model.push({ at_s: step.at_s, ms: flow.delay_ms && 2 * flow.delay_ms });
     }

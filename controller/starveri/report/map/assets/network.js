@@ -19,9 +19,9 @@ class NetworkPainter {
     return nodes.map((node) => (typeof node === "string" ? this.places.get(node) : this.sky.points[node])).filter(Boolean);
   }
 
-  wayOf(flow) {
-    const way = [this.places.get(flow.src), ...this.pointsOf(flow.path), this.places.get(flow.dst)];
-    return way.filter(Boolean);
+  pathOf(flow) {
+    const points = [this.places.get(flow.src), ...this.pointsOf(flow.path), this.places.get(flow.dst)];
+    return points.filter(Boolean);
   }
 
   draw(view, { step, flow, stopped, pointed }) {
@@ -35,13 +35,13 @@ class NetworkPainter {
       this.#stroke([this.pointsOf([...outline, ...outline.slice(0, 1)])], COLOUR.nlrp, 2, [2, 4]);
     }
     this.#otherFlows(step.flows.filter((other) => other !== flow));
-    if (flow) this.#ways(flow);
+    if (flow) this.#paths(flow);
     for (const point of this.pointsOf(step.failed)) this.#mark(point, 4, 4, COLOUR.sea, COLOUR.text, 0.5);
     for (const point of this.pointsOf(step.risk)) {
       this.#mark(point, 3, 8.5, COLOUR.risk, COLOUR.sea);
       this.#reserve(point, 5);
     }
-    if (flow) this.#stops(flow, stopped);
+    if (flow) this.#checkpoints(flow, stopped);
     for (const area of this.areas) this.#label(area.foot, area.name, COLOUR.risk, 12, 6);
     if (step.flows.length <= 12) {
       for (const [name, point] of this.places) this.#label(point, name, COLOUR.quiet, 11, 9);
@@ -88,9 +88,9 @@ class NetworkPainter {
 
   #otherFlows(flows) {
     const isCrowd = flows.length > 12;
-    const ways = flows.filter((flow) => flow.path.length).map((flow) => this.wayOf(flow));
+    const paths = flows.filter((flow) => flow.path.length).map((flow) => this.pathOf(flow));
     this.context.globalAlpha = isCrowd ? 0.35 : 0.9;
-    this.#stroke(ways, COLOUR.other, isCrowd ? 1 / devicePixelRatio : 1.5);
+    this.#stroke(paths, COLOUR.other, isCrowd ? 1 / devicePixelRatio : 1.5);
     for (const point of this.pointsOf(flows.flatMap((flow) => flow.relays))) {
       this.#mark(point, 4, isCrowd ? 3 : 5, COLOUR.other);
     }
@@ -98,22 +98,22 @@ class NetworkPainter {
     this.context.globalAlpha = 1;
   }
 
-  #ways(flow) {
+  #paths(flow) {
     if (!flow.path.length) return;
-    this.#stroke([this.wayOf(flow)], `${COLOUR.path}30`, 9);
-    this.#stroke([this.wayOf(flow)], COLOUR.path, 3);
+    this.#stroke([this.pathOf(flow)], `${COLOUR.path}30`, 9);
+    this.#stroke([this.pathOf(flow)], COLOUR.path, 3);
     this.#stroke([this.pointsOf(flow.detour)], COLOUR.detour, 2.5, [8, 6]);
     for (const point of this.pointsOf(flow.detour)) this.#mark(point, 12, 4, COLOUR.detour, COLOUR.sea);
     for (const point of this.pointsOf(flow.path)) this.#mark(point, 12, 4.5, COLOUR.path, COLOUR.sea);
   }
 
-  #stops(flow, stopped) {
+  #checkpoints(flow, stopped) {
     const ends = [flow.src, flow.dst].filter((name) => this.places.has(name));
     const stop = stopped && this.pointOf(stopped.stopped_at);
     for (const point of this.pointsOf(flow.relays)) this.#mark(point, 4, 9, COLOUR.text, COLOUR.sea);
     for (const point of this.pointsOf([flow.path[0], flow.path.at(-1)])) this.#mark(point, 4, 6.5, COLOUR.text, COLOUR.sea);
     for (const name of ends) this.#mark(this.places.get(name), 16, 5.5, COLOUR.sea, COLOUR.text);
-    for (const points of [flow.path.length ? this.wayOf(flow) : [], this.pointsOf(flow.detour)]) {
+    for (const points of [flow.path.length ? this.pathOf(flow) : [], this.pointsOf(flow.detour)]) {
       for (const point of pointsAlong(points)) this.#reserve(point, 3);
     }
     for (const point of this.places.values()) this.#reserve(point, 5);
@@ -129,10 +129,10 @@ class NetworkPainter {
     for (const id of flow.relays) this.#label(this.sky.points[id], `sat${id}`, COLOUR.text, 11);
   }
 
-  #stroke(ways, colour, width, dashes = []) {
+  #stroke(paths, colour, width, dashes = []) {
     const { context } = this;
     context.beginPath();
-    for (const points of ways) traceLine(context, this.view, lineThrough(points));
+    for (const points of paths) traceLine(context, this.view, lineThrough(points));
     Object.assign(context, { strokeStyle: colour, lineWidth: width });
     context.setLineDash(dashes);
     context.stroke();

@@ -70,7 +70,7 @@ class MapScreen {
   }
 
   #flowPoints() {
-    return [...this.painter.wayOf(this.flow), ...this.painter.pointsOf(this.flow.detour)];
+    return [...this.painter.pathOf(this.flow), ...this.painter.pointsOf(this.flow.detour)];
   }
 
   /** Until the user moves the map, it follows a path that would leave it. */
@@ -153,7 +153,7 @@ class MapScreen {
   #chooseNear(x, y) {
     const planned = this.step?.flows.filter((flow) => flow.path.length) ?? [];
     const points = planned.flatMap((flow) =>
-      pointsAlong(this.painter.wayOf(flow)).map((point) => ({ ...point, flow })));
+      pointsAlong(this.painter.pathOf(flow)).map((point) => ({ ...point, flow })));
     this.#choose(points[this.#nearest(points, x, y)]?.flow);
   }
 

@@ -1,0 +1,32 @@
+# The public API. `__init__.py` reads this list, as do type checkers.
+
+from .api import plan as plan
+from .api import snapshot as snapshot
+from .constellation.constellation import Constellation as Constellation
+from .constellation.snapshot import Snapshot as Snapshot
+from .emulation.attacks.sabotage import Attack as Attack
+from .emulation.attacks.sabotage import NotApplicableError as NotApplicableError
+from .emulation.attacks.sabotage import Reroute as Reroute
+from .emulation.attacks.sabotage import Sabotage as Sabotage
+from .emulation.attacks.sabotage import Tap as Tap
+from .emulation.telemetry.results import PingResult as PingResult
+from .emulation.testbed import Testbed as Testbed
+from .errors import InputError as InputError
+from .errors import StarVeriError as StarVeriError
+from .planning.choice import Choice as Choice
+from .planning.choice import Refusal as Refusal
+from .planning.detours import Detour as Detour
+from .planning.detours import cheapest_detour as cheapest_detour
+from .planning.drsa.planner import DrsaPlanner as DrsaPlanner
+from .planning.optimal.planner import OptimalPlanner as OptimalPlanner
+from .planning.plan import Plan as Plan
+from .planning.plan import Segment as Segment
+from .planning.planner import Planner as Planner
+from .planning.step import Step as Step
+from .scenario.loading import load_scenario as load_scenario
+from .scenario.model import Flow as Flow
+from .scenario.model import Outage as Outage
+from .scenario.model import Place as Place
+from .scenario.model import Scenario as Scenario
+from .simulation.simulator import Simulation as Simulation
+from .simulation.simulator import simulate as simulate
