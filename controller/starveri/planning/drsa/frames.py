@@ -1,20 +1,11 @@
 """DRSA's geometry: the corners that lead from one point of the grid to another past the NLRPs."""
 
 from collections.abc import Iterator, Sequence
-from enum import StrEnum
 from itertools import pairwise, product
 
 from starveri.planning.drsa.grid import Box, Grid, Point
 
 Corners = tuple[Point, ...]
-
-
-class Overlap(StrEnum):
-    """How the frame of a flow's two satellites meets the NLRPs."""
-
-    NONE = "none"
-    SEMI = "semi"
-    FULL = "full"
 
 
 class Frames:
@@ -24,10 +15,9 @@ class Frames:
         self.grid = grid
         self._boxes = boxes
 
-    def overlap(self, src: Point, dst: Point) -> Overlap:
-        if not self._entered_by(src, dst):
-            return Overlap.NONE
-        return Overlap.SEMI if self.along_the_frame(src, dst) else Overlap.FULL
+    def overlaps(self, src: Point, dst: Point) -> bool:
+        """Whether the frame of a flow's two satellites meets an NLRP."""
+        return bool(self._entered_by(src, dst))
 
     def along_the_frame(self, src: Point, dst: Point) -> list[Corners]:
         """The frame's clear corners, each as the only relay; no relay if it is a straight line."""

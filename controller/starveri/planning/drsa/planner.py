@@ -5,7 +5,7 @@ from itertools import pairwise
 
 from starveri.planning import choice
 from starveri.planning.choice import Choice, Refusal
-from starveri.planning.drsa.frames import Corners, Frames, Overlap
+from starveri.planning.drsa.frames import Corners, Frames
 from starveri.planning.drsa.grid import Grid, grid_of
 from starveri.planning.drsa.nlrp import Nlrp, find_nlrps
 from starveri.planning.step import Step
@@ -101,9 +101,8 @@ def _candidates(step: Step, frames: Frames, first: int, last: int) -> Iterator[C
     def nearness_to_risk(candidate: Choice) -> float:
         return -float(step.risk.over_possible_links.nearest_ms[list(candidate.relays)].sum())
 
-    apart = frames.overlap(src, dst) is Overlap.NONE
     corners = choices(frames.along_the_frame(src, dst))
-    yield from sorted(corners, key=nearness_to_risk if apart else delay_ms)
+    yield from sorted(corners, key=delay_ms if frames.overlaps(src, dst) else nearness_to_risk)
     yield from sorted(choices(frames.around_the_nlrps(src, dst)), key=delay_ms)
     yield from sorted(choices(frames.through_waypoints(src, dst)), key=delay_ms)
 
