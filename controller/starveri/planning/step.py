@@ -99,10 +99,8 @@ class Step:
 
     def why_ground_link_fails(self, place: Place, satellite: int) -> Refusal:
         node, delay_ms = self.risk.node_of(place), self.uplinks(place)[satellite]
-        shortfall = self.thresholds.shortfall(
-            self.thresholds.slack_ms(node, satellite, delay_ms),
-            self.allowance.of_ground_ms(place, satellite),
-        )
+        wait_ms = self.allowance.of_ground_ms(place, satellite)
+        shortfall = self.thresholds.shortfall(node, satellite, delay_ms, wait_ms)
         reason = (
             f"The link from {place.name} to satellite {satellite} {shortfall}"
             ' With ground_links = "untimed" it needs none.'
@@ -221,10 +219,8 @@ class Step:
         if self.routes.clear_delay_ms(a, b) is None:
             reason = f"The shortest path {segment} comes closer to risk than theta = {rules.theta}."
             return Refusal(choice.TOO_CLOSE_TO_RISK, reason)
-        shortfall = self.thresholds.shortfall(
-            self.thresholds.slack_ms(a, b, delay_ms),
-            self.allowance.of_path_ms(self.routes.path(a, b)),
-        )
+        wait_ms = self.allowance.of_path_ms(self.routes.path(a, b))
+        shortfall = self.thresholds.shortfall(a, b, delay_ms, wait_ms)
         return Refusal(choice.TOO_LITTLE_MARGIN, f"The segment {segment} {shortfall}")
 
     def _search_from_ground(self, places: Sequence[Place]) -> None:

@@ -43,11 +43,9 @@ class Thresholds:
         """None unless the slack reaches the margin, with room for clock error and jitter."""
         if not self.sound:
             return Segment(path, delay_ms, _finite(self._paper_ms(path)))
-        threshold_ms = self._sound_ms(path[0], path[-1], delay_ms)
         wait_ms = self._allowance.of_path_ms(path)
-        if self._has_room(path[0], path[-1], delay_ms, threshold_ms, wait_ms):
-            return Segment(path, delay_ms, _finite(threshold_ms))
-        return None
+        threshold_ms = self._sound_ms(path[0], path[-1], delay_ms, wait_ms)
+        return None if threshold_ms is None else Segment(path, delay_ms, _finite(threshold_ms))
 
     def ground_link(self, place: Place, satellite: int, delay_ms: float) -> GroundLink | None:
         """Likewise for a place's link, which is a leg in either direction."""
@@ -55,12 +53,9 @@ class Thresholds:
             return GroundLink(delay_ms, None, timed=False)
         if not self.sound:
             return GroundLink(delay_ms, _finite(self._paper_ms([satellite])))
-        node = self._risk.node_of(place)
-        threshold_ms = self._sound_ms(node, satellite, delay_ms)
         wait_ms = self._allowance.of_ground_ms(place, satellite)
-        if self._has_room(node, satellite, delay_ms, threshold_ms, wait_ms):
-            return GroundLink(delay_ms, _finite(threshold_ms))
-        return None
+        threshold_ms = self._sound_ms(self._risk.node_of(place), satellite, delay_ms, wait_ms)
+        return None if threshold_ms is None else GroundLink(delay_ms, _finite(threshold_ms))
 
     def has_margin(self, satellite: int) -> bool:
         """Whether a satellite is far enough from risk to lie on any segment."""
@@ -78,8 +73,9 @@ class Thresholds:
         has_room = limit_ms >= delay_ms + (self._clock_ms + wait_ms)
         return (now_ms >= delay_ms + self._margin_ms) & has_room
 
-    def shortfall(self, slack_ms: float, wait_ms: float) -> str:
+    def shortfall(self, a: int, b: int, delay_ms: float, wait_ms: float) -> str:
         """The end of a sentence on a leg that has too little room."""
+        slack_ms = self.slack_ms(a, b, delay_ms)
         if slack_ms < self._margin_ms:
             need = f"margin_ms is {self._margin_ms:g}"
         elif wait_ms:
@@ -88,20 +84,19 @@ class Thresholds:
             need = "clock error and drift need more"
         return f"has {slack_ms:.2f} ms of slack, but {need}."
 
-    def _sound_ms(self, a: int, b: int, delay_ms: float) -> float:
-        return self._share * self._drifted.via_ms(a, b) - self._guard_ms - delay_ms
+    def _sound_ms(self, a: int, b: int, delay_ms: float, wait_ms: float) -> float | None:
+        """None if the leg has too little room."""
+        threshold_ms = self._share * self._drifted.via_ms(a, b) - self._guard_ms - delay_ms
+        if threshold_ms < self._clock_ms + wait_ms:
+            return None
+        # The threshold is under the slack, so a large one settles the matter.
+        if threshold_ms >= self._margin_ms or self.slack_ms(a, b, delay_ms) >= self._margin_ms:
+            return threshold_ms
+        return None
 
     def _paper_ms(self, path: Sequence[int]) -> float:
         nearest_ms: float = min(map(self.now.nearest_ms.item, path))
         return 2 * nearest_ms
-
-    def _has_room(
-        self, a: int, b: int, delay_ms: float, threshold_ms: float, wait_ms: float
-    ) -> bool:
-        if threshold_ms < self._clock_ms + wait_ms:
-            return False
-        # The threshold is under the slack, so a large one settles the matter.
-        return threshold_ms >= self._margin_ms or self.slack_ms(a, b, delay_ms) >= self._margin_ms
 
 
 def _finite(threshold_ms: float) -> float | None:
