@@ -73,7 +73,7 @@ def _cheapest(
             raise ValueError(f"segment {only_segment} is not between 0 and {len(legs) - 1}")
         legs = (legs[only_segment],)
     found = [
-        _before_downlink(risk, leg) if leg.is_ground_link else find(risk, leg)
+        _returning(risk, leg) if leg.is_ground_link else find(risk, leg)
         for leg in legs
         if len(leg.nodes) > 1
     ]
@@ -100,27 +100,19 @@ def _rejoining_anywhere(risk: Risk, leg: Leg) -> Detour | None:
 
 
 def _returning(risk: Risk, leg: Leg) -> Detour | None:
-    *turns, last = leg.satellites
+    satellites = leg.satellites
+    turns, last = satellites[:-1] or satellites, satellites[-1]  # a downlink has only its own
     at = int(risk.over_up_links.nearest_ms[turns].argmin())
     if (tree := _to_nearest_risk(risk, turns[at])) is None:
         return None
-    if last in tree.path_to_root(turns[at]):
+    if not leg.is_ground_link and last in tree.path_to_root(turns[at]):
         tree = grow_forest(_links_without(risk, last), risk.entries)
         at = int(tree.delay_ms[turns].argmin())
     if tree.delay_ms[turns[at]] == math.inf:
         return None
     inbound = tree.path_to_root(turns[at])
-    path = (*turns[:at], *inbound, *inbound[-2::-1], *turns[at + 1 :], last)
+    path = (*turns[:at], *inbound, *inbound[-2::-1], *satellites[at + 1 :])
     return Detour(leg.number, path, inbound[-1], 2 * tree.delay_ms.item(turns[at]))
-
-
-def _before_downlink(risk: Risk, leg: Leg) -> Detour | None:
-    (last,) = leg.satellites
-    if (tree := _to_nearest_risk(risk, last)) is None:
-        return None
-    inbound = tree.path_to_root(last)
-    path = (*inbound, *inbound[-2::-1])
-    return Detour(leg.number, path, inbound[-1], 2 * tree.delay_ms.item(last))
 
 
 def _links_without(risk: Risk, satellite: int) -> csr_array:
