@@ -1,9 +1,7 @@
 """Plans as JSON values."""
 
-from collections.abc import Sequence
 from typing import Any
 
-from starveri.constellation.snapshot import Snapshot
 from starveri.planning.plan import Plan
 
 
@@ -25,13 +23,4 @@ def plan_as_json(plan: Plan) -> dict[str, Any]:
             key: link and {"delay_ms": link.delay_ms, "threshold_ms": link.threshold_ms}
             for key, link in (("src_link", plan.src_link), ("dst_link", plan.dst_link))
         },
-    }
-
-
-def plans_as_json(snapshot: Snapshot, plans: Sequence[Plan]) -> dict[str, Any]:
-    """What `starveri plan --json` prints."""
-    return {
-        "time_s": snapshot.time_s,
-        "risk_satellites": list(snapshot.risk_satellites),
-        "plans": [plan_as_json(plan) for plan in plans],
     }

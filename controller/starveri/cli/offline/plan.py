@@ -33,7 +33,7 @@ def plan(
 ) -> None:
     """Show each flow's relays, path and thresholds at one instant."""
     from starveri.constellation.constellation import Constellation
-    from starveri.planning.plan_json import plans_as_json
+    from starveri.planning.plan_json import plan_as_json
     from starveri.planning.planner import plan_flows
 
     scenario = options.open_scenario(source, planner, threshold, theta)
@@ -42,7 +42,8 @@ def plan(
     if map_file:
         save_picture(map_file, force, scenario, snapshot, plans, whole_world)
     if as_json:
-        options.print_json(plans_as_json(snapshot, plans))
+        instant = {"time_s": snapshot.time_s, "risk_satellites": snapshot.risk_satellites}
+        options.print_json(instant | {"plans": [plan_as_json(plan) for plan in plans]})
         return
     rules = scenario.verification
     print(

@@ -1,7 +1,6 @@
 """`starveri reproduce`: the paper's evaluation, as a report."""
 
 import signal
-import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -11,52 +10,46 @@ import typer
 
 from starveri.cli.offline.progress import progress_bars
 from starveri.cli.offline.simulate import JobsOption
+from starveri.cli.options import say
 from starveri.errors import InputError, StarVeriError
-
-OutputOption = Annotated[
-    Path, typer.Option(metavar="FOLDER", help="For the report, and the work that a rerun reuses.")
-]
-OnlyOption = Annotated[
-    list[str] | None,
-    typer.Option(
-        metavar="NAME",
-        help="Run this experiment alone; may be repeated. One of distance, accuracy, inflation,"
-        " thresholds, overhead, verification, flows, changes, probing and sensitivity.",
-    ),
-]
-QuickOption = Annotated[
-    bool, typer.Option("--quick", help="Few steps, and live trials on a small shell.")
-]
-SmokeOption = Annotated[bool, typer.Option("--smoke", help="A small shell throughout, for CI.")]
-LiveOption = Annotated[bool, typer.Option(help="Run the live experiments, if this host can.")]
-StationsOption = Annotated[
-    Path | None, typer.Option(metavar="FILE", help="Alibi's ground relays. Default: 165 cities.")
-]
-SeedOption = Annotated[int, typer.Option(min=0, help="Seeds the simulated jitter.")]
-StrideOption = Annotated[
-    int | None, typer.Option(min=1, help="Plan every pair at every n-th step, for theta = 1.")
-]
-CoarseStrideOption = Annotated[
-    int | None, typer.Option(min=1, help="The same for other thetas, attacks and Alibi.")
-]
-TrackedOption = Annotated[
-    int | None, typer.Option(min=1, help="Follow every n-th pair through consecutive steps.")
-]
 
 _WORK_FOLDER = "starveri-work"
 
 
 def reproduce(
-    output: OutputOption = Path("reproduction"),
-    only: OnlyOption = None,
-    quick: QuickOption = False,
-    smoke: SmokeOption = False,
-    live: LiveOption = True,
-    stations: StationsOption = None,
-    seed: SeedOption = 0,
-    stride: StrideOption = None,
-    coarse_stride: CoarseStrideOption = None,
-    tracked_every: TrackedOption = None,
+    output: Annotated[
+        Path,
+        typer.Option(metavar="FOLDER", help="For the report, and the work that a rerun reuses."),
+    ] = Path("reproduction"),
+    only: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="NAME",
+            help="Run this experiment alone; may be repeated. One of distance, accuracy, inflation,"
+            " thresholds, overhead, verification, flows, changes, probing and sensitivity.",
+        ),
+    ] = None,
+    quick: Annotated[
+        bool, typer.Option("--quick", help="Few steps, and live trials on a small shell.")
+    ] = False,
+    smoke: Annotated[
+        bool, typer.Option("--smoke", help="A small shell throughout, for CI.")
+    ] = False,
+    live: Annotated[bool, typer.Option(help="Run the live experiments, if this host can.")] = True,
+    stations: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Alibi's ground relays. Default: 165 cities."),
+    ] = None,
+    seed: Annotated[int, typer.Option(min=0, help="Seeds the simulated jitter.")] = 0,
+    stride: Annotated[
+        int | None, typer.Option(min=1, help="Plan every pair at every n-th step, for theta = 1.")
+    ] = None,
+    coarse_stride: Annotated[
+        int | None, typer.Option(min=1, help="The same for other thetas, attacks and Alibi.")
+    ] = None,
+    tracked_every: Annotated[
+        int | None, typer.Option(min=1, help="Follow every n-th pair through consecutive steps.")
+    ] = None,
     jobs: JobsOption = None,
 ) -> None:
     """Run the paper's experiments, and write a report. Run it again to resume."""
@@ -82,7 +75,7 @@ def reproduce(
         tracked_every=tracked_every,
     )
     for note in notes:
-        print(f"note: {note}", file=sys.stderr)
+        say(f"note: {note}")
     _check_folder(output)
     # A part's page has a name of its own, so that it does not replace the whole report.
     name = "-".join(["report", *(experiment.name for experiment in experiments if only)])
@@ -99,7 +92,7 @@ def reproduce(
         raise StarVeriError(f"the report lacks these live trials. Run again to retry:{failures}")
     for section in result.sections:
         for why in dict.fromkeys(section.left_out.values()):
-            print(f"note: {section.experiment.name}: live trials left out: {why}", file=sys.stderr)
+            say(f"note: {section.experiment.name}: live trials left out: {why}")
     if not any(section.findings.parts for section in result.sections):
         raise StarVeriError("nothing was measured: those experiments are live only.")
 

@@ -21,13 +21,6 @@ from starveri.errors import InputError, StarVeriError
 if TYPE_CHECKING:
     from starveri.simulation.simulator import Simulation
 
-OutputOption = Annotated[
-    Path | None, typer.Option(metavar="FILE.csv", help="Write a row for each flow and step.")
-]
-ForceOption = Annotated[bool, typer.Option("--force", help="Overwrite the output files.")]
-StepsOption = Annotated[
-    int | None, typer.Option(min=1, help="Run this many steps instead of the whole duration.")
-]
 JobsOption = Annotated[
     int | None, typer.Option(min=1, max=256, help="Processes to use. Default: one for each core.")
 ]
@@ -36,10 +29,14 @@ JobsOption = Annotated[
 def simulate(
     source: options.ScenarioArgument,
     as_json: options.JsonOption = False,
-    output: OutputOption = None,
+    output: Annotated[
+        Path | None, typer.Option(metavar="FILE.csv", help="Write a row for each flow and step.")
+    ] = None,
     html: HtmlOption = None,
-    force: ForceOption = False,
-    steps: StepsOption = None,
+    force: Annotated[bool, typer.Option("--force", help="Overwrite the output files.")] = False,
+    steps: Annotated[
+        int | None, typer.Option(min=1, help="Run this many steps instead of the whole duration.")
+    ] = None,
     jobs: JobsOption = None,
     planner: options.PlannerOption = None,
     threshold: options.ThresholdOption = None,
