@@ -20,6 +20,7 @@ from starveri.errors import InputError, StarVeriError
 
 if TYPE_CHECKING:
     from starveri.simulation.simulator import Simulation
+    from starveri.simulation.summary import FlowSummary
 
 JobsOption = Annotated[
     int | None, typer.Option(min=1, max=256, help="Processes to use. Default: one for each core.")
@@ -123,32 +124,26 @@ def _print_summary(result: Simulation) -> None:
         return "-" if value is None else f"{value:,.{digits}f}"
 
     has_waits = any(flow.mean_wait_ms for flow in result.flows)
-    headings = (
-        "Planned\n%",
-        "Inflation\nmean %",
-        "Relays\nmean",
-        "Threshold\nleast ms",
-        "Path\nchanges",
-        "Missed\nsteps",
-        *(["Late\n%"] if has_waits else []),
-    )
-    columns = (Column(heading, justify="right", no_wrap=True) for heading in headings)
+
+    def cells(flow: FlowSummary) -> dict[str, str]:
+        return {
+            "Planned\n%": number(flow.availability_percent, 1),
+            "Inflation\nmean %": number(flow.mean_inflation_percent, 2),
+            "Relays\nmean": number(flow.mean_relays, 2),
+            "Threshold\nleast ms": number(flow.min_threshold_ms, 2),
+            "Path\nchanges": f"{flow.path_changes:,}",
+            "Missed\nsteps": f"{flow.missed_detour_steps:,}",
+            **({"Late\n%": number(flow.honest_rejected_percent, 3)} if has_waits else {}),
+        }
+
+    columns = (Column(heading, justify="right", no_wrap=True) for heading in cells(result.flows[0]))
     table = Table(
         Column("Flow", overflow="fold"), *columns, box=None, pad_edge=False, collapse_padding=True
     )
     refusals: Counter[str] = Counter()
     for flow in result.flows:
         refusals.update(flow.refused_steps)
-        table.add_row(
-            f"{flow.src} -> {flow.dst}",
-            number(flow.availability_percent, 1),
-            number(flow.mean_inflation_percent, 2),
-            number(flow.mean_relays, 2),
-            number(flow.min_threshold_ms, 2),
-            f"{flow.path_changes:,}",
-            f"{flow.missed_detour_steps:,}",
-            *([number(flow.honest_rejected_percent, 3)] if has_waits else []),
-        )
+        table.add_row(f"{flow.src} -> {flow.dst}", *cells(flow).values())
     print(
         f"{result.scenario}: {result.steps:,} steps of {result.step_s:g} s, "
         f"{result.planner} planner, {result.threshold} threshold\n"
