@@ -46,7 +46,6 @@ class Chart:
     y_label: str
     panels: Sequence[Panel]
     x_ticks: Sequence[float] = ()  # given these, the axis is logarithmic, apart from a zero
-    log_y: bool = False
     note: str = ""
 
 

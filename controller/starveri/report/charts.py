@@ -2,7 +2,7 @@
 
 import io
 import math
-from typing import Literal
+from typing import Any
 
 import matplotlib
 import numpy as np
@@ -44,13 +44,13 @@ def draw(chart: Chart) -> Figure:
     return figure
 
 
-def encoded(figure: Figure, kind: Literal["svg", "pdf"]) -> bytes:
-    """The same chart gives the same bytes: no date, and no random ids."""
+def encoded(figure: Figure, kind: str, **options: Any) -> bytes:
+    """The same figure gives the same bytes: no date, and no random ids."""
     content = io.BytesIO()
-    metadata = {"Date" if kind == "svg" else "CreationDate": None}
+    metadata = {"svg": {"Date": None}, "pdf": {"CreationDate": None}}.get(kind)
     # Publishers refuse the default Type 3 fonts.
     with matplotlib.rc_context({"svg.hashsalt": "starveri", "pdf.fonttype": 42}):
-        figure.savefig(content, format=kind, metadata=metadata)
+        figure.savefig(content, format=kind, metadata=metadata, **options)
     return content.getvalue()
 
 
@@ -97,8 +97,6 @@ def _set_axes(axes: Axes, chart: Chart) -> None:
             axes.set_xscale("symlog", linthresh=min(t for t in ticks if t > 0), linscale=0.4)
         axes.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
         axes.minorticks_off()
-    if chart.log_y:
-        axes.set_yscale("log")
     axes.set_xlabel(chart.x_label, fontsize=9)
     axes.set_ylabel(chart.y_label, fontsize=9)
     axes.label_outer()

@@ -1,6 +1,5 @@
 """One instant as a figure for a paper."""
 
-import io
 from collections.abc import Sequence
 from itertools import cycle
 from typing import Any
@@ -20,6 +19,7 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 from starveri.constellation.earth import Floats
 from starveri.constellation.snapshot import Snapshot
 from starveri.planning.plan import Plan
+from starveri.report.charts import encoded
 from starveri.report.map.arcs import WORLD, Window, arcs, line_through, window_around
 from starveri.report.map.records import network_record
 from starveri.report.map.world import area_rings
@@ -42,10 +42,7 @@ _STYLE: Any = {
     "axes.linewidth": 0.5,
     "text.parse_math": False,  # names are text, dollar signs included
     "text.usetex": False,
-    "pdf.fonttype": 42,  # publishers refuse Type 3
-    "svg.hashsalt": "starveri",  # with no date, the same figure gives the same bytes
 }
-_NO_DATE: dict[str, dict[str, Any]] = {"svg": {"Date": None}, "pdf": {"CreationDate": None}}
 _RISK_MARK: Any = {"marker": "^", "ms": 6.5, "mfc": _RISK, "mec": "white", "mew": 0.5, "ls": ""}
 _RELAY_MARK: Any = {"marker": "D", "ms": 5, "mfc": "white", "mew": 1.3, "ls": ""}
 _AREA_PAINT: Any = {"facecolor": (_RISK, 0.25), "edgecolor": _RISK, "lw": 0.7}
@@ -61,16 +58,8 @@ def map_picture(
 ) -> bytes:
     """The bytes of a PNG, SVG or PDF file."""
     with matplotlib.rc_context(_STYLE):
-        file = io.BytesIO()
-        map_figure(scenario, snapshot, plans, whole_world).savefig(
-            file,
-            format=file_format,
-            dpi=250,
-            bbox_inches="tight",
-            pad_inches=0.03,
-            metadata=_NO_DATE.get(file_format),
-        )
-    return file.getvalue()
+        figure = map_figure(scenario, snapshot, plans, whole_world)
+        return encoded(figure, file_format, dpi=250, bbox_inches="tight", pad_inches=0.03)
 
 
 def map_figure(
