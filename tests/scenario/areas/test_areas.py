@@ -9,7 +9,8 @@ from shapely.affinity import translate
 from shapely.geometry import shape
 
 from starveri.errors import InputError
-from starveri.scenario.areas.risk_areas import country_area, country_outlines, geojson_area
+from starveri.scenario.areas.risk_areas import country_area, geojson_area
+from starveri.scenario.atlas.countries import countries
 from tests.scenario.formats.saving import however_saved
 
 WORLD = box(-180, -90, 180, 90)
@@ -189,6 +190,6 @@ def test_a_name_that_fits_two_countries_offers_both():
 
 
 def test_every_shipped_outline_is_valid_and_on_the_map():
-    outlines = country_outlines()
+    outlines = {country.names[0]: country.outline() for country in countries()}
     assert len(outlines) > 240
     assert [n for n, area in outlines.items() if not (area.is_valid and WORLD.covers(area))] == []

@@ -23,7 +23,7 @@ from starveri.report.charts import encoded
 from starveri.report.map.arcs import WORLD, Window, arcs, line_through, window_around
 from starveri.report.map.records import network_record
 from starveri.report.map.world import area_rings
-from starveri.scenario.areas.risk_areas import country_outlines
+from starveri.scenario.atlas.countries import countries
 from starveri.scenario.model import Scenario
 
 _WIDTH_IN = 7.16  # both columns of an IEEE page
@@ -114,9 +114,9 @@ def _track(plan: Plan, satellites: Floats) -> Floats:
 
 
 def _draw_ground(axes: Axes, window: Window, areas: list[list[Floats]]) -> None:
-    countries = shapely.simplify(list(country_outlines().values()), window.width / 3000)
+    outlines = shapely.simplify([country.outline() for country in countries()], window.width / 3000)
     # The largest first, so that no country hides one that it encloses.
-    polygons = sorted(shapely.get_parts(countries), key=lambda polygon: -polygon.area)
+    polygons = sorted(shapely.get_parts(outlines), key=lambda polygon: -polygon.area)
     land = window.copies([np.array(polygon.exterior.coords) for polygon in polygons])
     axes.add_collection(PolyCollection(land, facecolors="#ecebe6", edgecolors="#b9b7ae", lw=0.3))
     for rings in areas:

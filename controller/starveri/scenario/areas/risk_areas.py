@@ -1,16 +1,10 @@
 """Risk areas from a country's name, a GeoJSON file or a circle."""
 
-from __future__ import annotations
-
 from pathlib import Path
-from typing import TYPE_CHECKING
 
-from starveri.scenario.atlas.countries import countries, find_country
+from starveri.scenario.atlas.countries import find_country
 from starveri.scenario.formats.names import printable
 from starveri.scenario.model import Circle, RiskArea
-
-if TYPE_CHECKING:
-    from shapely.geometry.base import BaseGeometry
 
 
 def country_area(name_or_code: str) -> RiskArea:
@@ -28,8 +22,3 @@ def geojson_area(path: Path, notes: list[str] | None = None) -> RiskArea:
 def circle_area(lat_deg: float, lon_deg: float, radius_km: float) -> RiskArea:
     name = f"{radius_km:g} km around {lat_deg:g}, {lon_deg:g}"
     return RiskArea(name, Circle(lat_deg, lon_deg, radius_km))
-
-
-def country_outlines() -> dict[str, BaseGeometry]:
-    """Every country's polygons by name, in (lon, lat) degrees, to about 2 km."""
-    return {country.names[0]: country.outline() for country in countries()}

@@ -27,6 +27,7 @@ class Country:
     packed_rings: str = field(repr=False)
 
     def outline(self) -> BaseGeometry:
+        """Its polygons, in (lon, lat) degrees, to about 2 km."""
         import numpy as np
         import shapely
 
