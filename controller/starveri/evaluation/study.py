@@ -62,19 +62,21 @@ class LiveLoad:
 
 @dataclass(frozen=True, eq=False)
 class Study:
+    """The defaults are those of the full size."""
+
     size: Size
     cases: tuple[Case, ...]
     live_cases: tuple[Case, ...]  # all are attacked; the first is also timed
-    live_load: LiveLoad
-    steps: int
-    stride: int  # every pair, at theta = 1
-    coarse_stride: int  # every pair, at other thetas, under attack, and under Alibi
-    tracked_every: int  # every n-th pair is followed through consecutive steps,
-    tracked_steps: int  # for this many
-    distance_cities: int
     stations: tuple[Place, ...]
     stations_source: str
     seed: int
+    live_load: LiveLoad = LiveLoad(10, pings=20, flow_counts=(1, 100, 400, 700, 1000))
+    steps: int = 6000
+    stride: int = 5  # every pair, at theta = 1
+    coarse_stride: int = 30  # every pair, at other thetas, under attack, and under Alibi
+    tracked_every: int = 10  # every n-th pair is followed through consecutive steps,
+    tracked_steps: int = 6000  # for this many
+    distance_cities: int = 64
 
     @property
     def coarse_steps(self) -> range:
@@ -128,21 +130,7 @@ def make_study(
     if stations is None:
         stations, stations_source = spread_cities(DEFAULT_STATION_COUNT), CITY_RULE
     cases = _cases({"Starlink": "starlink-egypt", "Kuiper": "kuiper-egypt"}, "Egypt", "North Korea")
-    study = Study(
-        size=size,
-        cases=cases,
-        live_cases=cases,
-        live_load=LiveLoad(attacked_flows=10, pings=20, flow_counts=(1, 100, 400, 700, 1000)),
-        steps=6000,
-        stride=5,
-        coarse_stride=30,
-        tracked_every=10,
-        tracked_steps=6000,
-        distance_cities=64,
-        stations=tuple(stations),
-        stations_source=stations_source,
-        seed=seed,
-    )
+    study = Study(size, cases, cases, tuple(stations), stations_source, seed)
     if size != "full":
         small = (_small_case(),)
         study = replace(study, live_cases=small, stride=200, coarse_stride=600)
