@@ -1,8 +1,9 @@
 """Finds the quickest walk through a risk satellite that a plan's checkpoints accept."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from functools import cache
 from weakref import WeakKeyDictionary
 
 from starveri.adversary.moves import Entry, Move, all_moves, is_accepted, open_moves
@@ -38,7 +39,7 @@ class Adversary:
         self._network = _NETWORKS[snapshot]
         self._clocks_ms = 2 * clock_error_ms
         self._wire_type = wire_type
-        self._wires: dict[Shape, Wire] = {}
+        self._wire: Callable[[Shape], Wire] = cache(wire_type)
 
     def quickest_accepted(self, plan: Plan) -> Walk | None:
         return next(iter(self.accepted(plan)), None)
@@ -112,11 +113,6 @@ class Adversary:
 
     def _fits(self, walk_ms: float, most_us: int) -> bool:
         return not too_slow(0, self._seen_us(walk_ms), most_us)
-
-    def _wire(self, shape: Shape) -> Wire:
-        if shape not in self._wires:
-            self._wires[shape] = self._wire_type(shape)
-        return self._wires[shape]
 
 
 def _ends(legs: Sequence[Leg], move: Move) -> tuple[Node, Node, float]:

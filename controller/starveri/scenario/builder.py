@@ -79,13 +79,8 @@ def _catalogue_shell(
 ) -> model.CatalogueShell:
     from starveri.scenario.orbits.catalogue import read_catalogue_shell  # numpy is slow to import
 
-    shell, catalogue_notes = read_catalogue_shell(
-        _locate(table.catalogue, folder),
-        inclination_deg=table.inclination_deg,
-        altitude_km=table.altitude_km,
-        start=start,
-        line_of_sight=table.line_of_sight,
-    )
+    path, selection = _locate(table.catalogue, folder), table.model_dump(exclude={"catalogue"})
+    shell, catalogue_notes = read_catalogue_shell(path, start=start, **selection)
     notes.extend(catalogue_notes)
     return shell
 

@@ -5,6 +5,7 @@ import math
 import re
 from collections.abc import Iterator, Mapping
 from datetime import UTC, datetime
+from functools import cache
 from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
@@ -147,16 +148,14 @@ def _tle_entry(name: str, first: str, second: str, where: str) -> Entry:
 def _json_entries(text: str, path: Path) -> Iterator[Entry]:
     document = parse_json(text, path)
     keywords = {fold(keyword): keyword for keyword in _KEYWORDS}
-    known: dict[str, str | None] = {}  # folding each key of each object would take most of the time
+    folded = cache(fold)  # folding each key of each object would take most of the time
     for index, record in enumerate(document if isinstance(document, list) else [document], 1):
         where = f"{path}: object {index}"
         if not isinstance(record, dict):
             raise InputError(f"{where}: this is not an OMM record. Give an array of objects.")
         fields: dict[str, str] = {}
         for key, value in record.items():
-            if key not in known:
-                known[key] = keywords.get(fold(key))
-            keyword = known[key]
+            keyword = keywords.get(folded(key))
             if keyword in fields:
                 raise InputError(f"{where}: {keyword} is given twice. Remove one.")
             if keyword and value is not None:
