@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
 
 from starveri.report.map.world import Record
 
@@ -12,18 +11,15 @@ MAX_PINGS = 30_000
 _FIRST_PING_GAP_S = 0.001
 
 
-@dataclass
 class Recording:
     """Keeps every `stride`th step, the last, and each at which an attack begins or ends."""
 
-    from_s: float = -math.inf
-    until_s: float = math.inf
-    facts: Record = field(default_factory=dict)
-    step_count: int = 0  # within the span, kept or not
-    stride: int = 1
-    ping_gap_s: float = 0.0  # a flow keeps one ping of each verdict in this time
-
-    def __post_init__(self) -> None:
+    def __init__(self, from_s: float = -math.inf, until_s: float = math.inf) -> None:
+        self.from_s, self.until_s = from_s, until_s
+        self.facts: Record = {}
+        self.step_count = 0  # within the span, kept or not
+        self.stride = 1
+        self.ping_gap_s = 0.0  # a flow keeps one ping of each verdict in this time
         self._steps: list[tuple[int, Record]] = []  # each with its number, or 0 if it must stay
         self._last: Callable[[], Record] | None = None
         self._attack: str | None = None

@@ -26,8 +26,7 @@ class Sky:
             orbit.eccentricity > _ROUND_ECCENTRICITY
             for shell in scenario.shells
             if isinstance(shell, CatalogueShell)
-            for plane in shell.orbits_by_plane
-            for orbit in plane
+            for orbit in shell.orbits
         )
         self.gap_s = _OVAL_GAP_S if is_oval else _ROUND_GAP_S
 
