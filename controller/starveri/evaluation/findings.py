@@ -2,11 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Literal, Self
 
 # Where our figures come from: real packets, the model of the network, or a formula.
 Kind = Literal["measured", "simulated", "computed"]
 Cell = str | int | float | None  # None and NaN are "no figure"
+Row = dict[str, Cell]  # by heading, in the order of the columns
 
 
 @dataclass(frozen=True)
@@ -17,6 +18,10 @@ class Table:
     headings: Sequence[str]
     rows: Sequence[Sequence[Cell]]
     note: str = ""
+
+    @classmethod
+    def of(cls, name: str, title: str, kind: Kind, rows: Sequence[Row], note: str = "") -> Self:
+        return cls(name, title, kind, [*rows[0]], [[*row.values()] for row in rows], note)
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """False positives and negatives of StarVeri, simulated and live, and of Alibi Routing."""
 
 from functools import partial
+from itertools import product
 
 import numpy as np
 
@@ -8,7 +9,7 @@ from starveri.evaluation import paper
 from starveri.evaluation.baselines.alibi_survey import alibi_routes
 from starveri.evaluation.experiment import Experiment, sampling
 from starveri.evaluation.experiments import accuracy_alibi
-from starveri.evaluation.findings import Cell, Chart, Findings, Panel, Series, Table
+from starveri.evaluation.findings import Cell, Chart, Findings, Panel, Row, Series, Table
 from starveri.evaluation.live.hijacking import hijack_live
 from starveri.evaluation.live.trial import Trial
 from starveri.evaluation.statistics import missed_percent, percent
@@ -56,25 +57,18 @@ def _trial(study: Study, case: Case, method: Method) -> Trial:
 
 
 def _live_table(study: Study, store: Store) -> list[Table]:
-    rows: list[list[Cell]] = []
-    for case in study.live_cases:
-        for method in METHODS:
-            if record := store.record(_trial(study, case, method).identity):
-                row: list[Cell] = [case.name, method.label]
-                row.append("{rejected} of {judged}".format_map(record[HONEST]))
-                for attack in ATTACKS:
-                    row.append("{missed_paths} of {paths}".format_map(record[attack]))
-                    row.append("{missed} of {entered_risk}".format_map(record[attack]))
-                    row.append(record[attack]["predicted_missed"])
-                rounds = [record[attack] for attack in ATTACKS]
-                agreed, total = (sum(r[key] for r in rounds) for key in ("agreed", "entered_risk"))
-                rows.append([*row, percent(agreed, total)])
-    headings = ["Case", "Method", "Honest, rejected"]
-    for attack in ATTACKS:
-        headings += [
-            f"{attack}, {what}" for what in ("paths missed", "accepted", "accepted in simulation")
-        ]
-    headings.append("Verdicts on which both agree, %")
+    rows: list[Row] = []
+    for case, method in product(study.live_cases, METHODS):
+        if record := store.record(_trial(study, case, method).identity):
+            row: Row = {"Case": case.name, "Method": method.label}
+            row["Honest, rejected"] = "{rejected} of {judged}".format_map(record[HONEST])
+            rounds = [record[attack] for attack in ATTACKS]
+            for attack, counts in zip(ATTACKS, rounds, strict=True):
+                row[f"{attack}, paths missed"] = "{missed_paths} of {paths}".format_map(counts)
+                row[f"{attack}, accepted"] = "{missed} of {entered_risk}".format_map(counts)
+                row[f"{attack}, accepted in simulation"] = counts["predicted_missed"]
+            agreed, total = (sum(r[key] for r in rounds) for key in ("agreed", "entered_risk"))
+            rows.append(row | {"Verdicts on which both agree, %": percent(agreed, total)})
     note = (
         f"{study.live_load.attacked_flows} pairs send {study.live_load.pings} pings in each round."
         " One path's packets mostly share a fate, so paths, not packets, are the trials."
@@ -83,8 +77,8 @@ def _live_table(study: Study, store: Store) -> list[Table]:
         " Under the paper's threshold the cheapest hijack-and-return ties with the limit. The"
         " simulation counts a tie as caught; live, microseconds in the latest probe decide it."
     )
-    table = Table("accuracy-live", "StarVeri's errors, live", "measured", headings, rows, note)
-    return [table] if rows else []
+    title = "StarVeri's errors, live"
+    return [Table.of("accuracy-live", title, "measured", rows, note)] if rows else []
 
 
 def _findings(study: Study, store: Store) -> Findings:

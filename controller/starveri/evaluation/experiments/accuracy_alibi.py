@@ -9,7 +9,7 @@ import numpy as np
 from starveri.evaluation import paper
 from starveri.evaluation.baselines.alibi import FIBRE_SHARE_OF_C, has_alibi
 from starveri.evaluation.baselines.alibi_survey import FACTORS, alibi_routes
-from starveri.evaluation.findings import Cell, Chart, Panel, Table
+from starveri.evaluation.findings import Chart, Panel, Row, Table
 from starveri.evaluation.statistics import column_means, distribution, mean, percent
 from starveri.evaluation.store import Store
 from starveri.evaluation.study import Case, Study
@@ -63,35 +63,33 @@ def _wrong_steps(
 
 
 def unattacked(study: Study, store: Store) -> list[Table | Chart]:
-    rows: list[list[Cell]] = []
+    rows: list[Row] = []
     panels = []
     for case in study.cases:
         series = []
         for f, (dash, (speed, share)) in product(FACTORS, enumerate(SPEEDS.items())):
             positives, negatives, entered = _wrong_steps(study, case, store, f, share)
             slow = _wrong_steps(study, case, store, f, share, paper.STARRYNET_SHARE_OF_C)
-            row: list[Cell] = [case.name, f, speed]
-            row += [paper.ALIBI_FALSE_POSITIVE_PERCENT.get(case.area), mean(positives)]
-            row += [paper.ALIBI_FALSE_NEGATIVE_PERCENT.get(case.area), mean(negatives)]
-            rows.append([*row, mean(entered), mean(slow[0]), mean(slow[1])])
+            rows.append(
+                {
+                    "Case": case.name,
+                    "f": f,
+                    "Assumed top speed": speed,
+                    "Paper's false positives, %": paper.ALIBI_FALSE_POSITIVE_PERCENT.get(case.area),
+                    "False positives, %": mean(positives),
+                    "Paper's false negatives, %": paper.ALIBI_FALSE_NEGATIVE_PERCENT.get(case.area),
+                    "False negatives, %": mean(negatives),
+                    "Path meets the area, %": mean(entered),
+                    "False positives with StarryNet's delays, %": mean(slow[0]),
+                    "False negatives with StarryNet's delays, %": mean(slow[1]),
+                }
+            )
             if f == 0:
                 series += [
                     distribution(f"False positives, at {speed}", column_means(positives), 2, dash),
                     distribution(f"False negatives, at {speed}", column_means(negatives), 3, dash),
                 ]
         panels.append(Panel(case.name, series))
-    headings = (
-        "Case",
-        "f",
-        "Assumed top speed",
-        "Paper's false positives, %",
-        "False positives, %",
-        "Paper's false negatives, %",
-        "False negatives, %",
-        "Path meets the area, %",
-        "False positives with StarryNet's delays, %",
-        "False negatives with StarryNet's delays, %",
-    )
     note = (
         "Shares of all steps, over the pairs that have a relay, as the paper defines them. A leg"
         " passes when (1 + f) times its round trip is less than a round trip through the area at"
@@ -101,6 +99,6 @@ def unattacked(study: Study, store: Store) -> list[Table | Chart]:
     )
     axes = "A pair's share of steps in error (%)", "Pairs, cumulative (%)"
     return [
-        Table("accuracy-alibi", "Alibi's errors with no attack", "simulated", headings, rows, note),
+        Table.of("accuracy-alibi", "Alibi's errors with no attack", "simulated", rows, note),
         Chart("accuracy-alibi-pairs", "Alibi's errors by pair, f = 0", "simulated", *axes, panels),
     ]

@@ -7,7 +7,7 @@ import numpy as np
 from starveri.constellation.snapshot import LIGHT_KM_PER_MS
 from starveri.evaluation.baselines.alibi import FIBRE_SHARE_OF_C
 from starveri.evaluation.experiment import Experiment, sampling
-from starveri.evaluation.findings import Cell, Chart, Findings, Panel, Series, Table
+from starveri.evaluation.findings import Chart, Findings, Panel, Row, Series, Table
 from starveri.evaluation.geography import CITY_RULE, great_circle_km
 from starveri.evaluation.statistics import percent, percentile
 from starveri.evaluation.store import Store
@@ -34,35 +34,27 @@ def _findings(study: Study, store: Store) -> Findings:
         Series(label, span_km, [0.0, light_ms.max() / share], 7, dash, "curve")
         for dash, (label, share) in enumerate([("At c", 1.0), ("At 2/3 c", FIBRE_SHARE_OF_C)])
     ]
-    rows: list[list[Cell]] = []
+    rows: list[Row] = []
     panels = []
     for constellation, survey in _surveys(study).items():
         rtt_ms = 2 * store.readings(survey).of(SHORTEST, "delay_ms")
         routed = ~np.isnan(rtt_ms)
         all_km = np.broadcast_to(distance_km, rtt_ms.shape)[routed]
         swing_ms = np.fmax.reduce(rtt_ms) - np.fmin.reduce(rtt_ms)
+        too_quick = rtt_ms < light_ms / FIBRE_SHARE_OF_C
         rows.append(
-            [
-                constellation,
-                len(distance_km),
-                float(np.corrcoef(all_km, rtt_ms[routed])[0, 1] ** 2),
-                percentile(rtt_ms / light_ms, 50),
-                percentile(rtt_ms / light_ms, 95),
-                percentile(swing_ms, 50),
-                percent((rtt_ms < light_ms / FIBRE_SHARE_OF_C).sum(), routed.sum()),
-            ]
+            {
+                "Constellation": constellation,
+                "Pairs": len(distance_km),
+                "R² of a straight line": float(np.corrcoef(all_km, rtt_ms[routed])[0, 1] ** 2),
+                "Round trip over light's, median": percentile(rtt_ms / light_ms, 50),
+                "Round trip over light's, 95th percentile": percentile(rtt_ms / light_ms, 95),
+                "A pair's longest less its shortest, median ms": percentile(swing_ms, 50),
+                "Quicker than 2/3 c allows, %": percent(too_quick.sum(), routed.sum()),
+            }
         )
         cloud = Series("A pair, at t = 0", distance_km.tolist(), rtt_ms[0].tolist(), shape="cloud")
         panels.append(Panel(constellation, [cloud, *bounds]))
-    headings = (
-        "Constellation",
-        "Pairs",
-        "R² of a straight line",
-        "Round trip over light's, median",
-        "Round trip over light's, 95th percentile",
-        "A pair's longest less its shortest, median ms",
-        "Quicker than 2/3 c allows, %",
-    )
     note = "The paper gives no number: it finds that the relation is not linear."
     axes = "Great-circle distance (km)", "Round trip (ms)"
     return Findings(
@@ -70,9 +62,7 @@ def _findings(study: Study, store: Store) -> Findings:
         f" their nearest satellites, at {sampling(2 * study.coarse_stride, study)}."
         " No risk area or planner takes part.",
         [
-            Table(
-                "distance", "How well distance predicts delay", "simulated", headings, rows, note
-            ),
+            Table.of("distance", "How well distance predicts delay", "simulated", rows, note),
             Chart("distance-rtt", "Round trip against distance", "simulated", *axes, panels),
         ],
     )

@@ -5,7 +5,7 @@ import numpy as np
 from starveri.evaluation import paper
 from starveri.evaluation.baselines.alibi_survey import FACTORS, alibi_routes
 from starveri.evaluation.experiment import Experiment, sampling
-from starveri.evaluation.findings import Cell, Chart, Findings, Panel, Series, Table
+from starveri.evaluation.findings import Cell, Chart, Findings, Panel, Row, Series, Table
 from starveri.evaluation.statistics import (
     column_means,
     distribution,
@@ -42,8 +42,9 @@ def _surveys(study: Study) -> list[Survey]:
 def _findings(study: Study, store: Store) -> Findings:
     rows: list[list[Cell]] = []
     relay_rows: list[list[Cell]] = []
-    alibi_rows: list[list[Cell]] = []
+    alibi_rows: list[Row] = []
     all_panels, meeting_panels = [], []
+    pairs = len(study.cases[0].scenario.flows)
     for case in study.cases:
         of_all: list[Series] = []
         of_meeting: list[Series] = []
@@ -68,33 +69,27 @@ def _findings(study: Study, store: Store) -> Findings:
             by_pair = column_means(everywhere)
             of_all.append(distribution(f"Alibi, f = {f:g}", by_pair, 2, dash))
             of_meeting.append(distribution(f"Alibi, f = {f:g}", meeting, 2, dash))
-            row = [case.name, f, paper.ALIBI_PAIRS_WITH_A_RELAY.get(case.area), len(by_pair)]
-            row += [mean(everywhere), mean(meeting)]
-            row += [
-                paper.ALIBI_MOST_INFLATION_PERCENT.get((case.area, f)),
-                percentile(by_pair, 100),
-            ]
-            alibi_rows.append(row)
+            alibi_rows.append(
+                {
+                    "Case": case.name,
+                    "f": f,
+                    "Paper's pairs with a relay": paper.ALIBI_PAIRS_WITH_A_RELAY.get(case.area),
+                    f"Pairs with a relay, of {pairs}": len(by_pair),
+                    "Mean inflation, %": mean(everywhere),
+                    "Where the shortest path meets the area, %": mean(meeting),
+                    "Paper's greatest, %": paper.ALIBI_MOST_INFLATION_PERCENT.get((case.area, f)),
+                    "Greatest mean of a pair, %": percentile(by_pair, 100),
+                }
+            )
         all_panels.append(Panel(case.name, sorted(of_all, key=lambda s: s.colour)))
         meeting_panels.append(Panel(case.name, sorted(of_meeting, key=lambda s: s.colour)))
 
-    pairs = len(study.cases[0].scenario.flows)
     headings = ["Case", "θ", "Paper, %", *(f"{m.label}, %" for m in METHODS)]
     headings += ["Shortest path meets the area, %"]
     headings += [f"Where it does: {m.label}, %" for m in METHODS]
     relay_headings = ["Case", "θ"]
     for method in METHODS:
         relay_headings += [f"{method.label}: steps with a plan, %", f"{method.label}: pairs"]
-    alibi_headings = (
-        "Case",
-        "f",
-        "Paper's pairs with a relay",
-        f"Pairs with a relay, of {pairs}",
-        "Mean inflation, %",
-        "Where the shortest path meets the area, %",
-        "Paper's greatest, %",
-        "Greatest mean of a pair, %",
-    )
     alibi_note = (
         "A pair's relay is the station of its target region that lengthens the great circle least."
         " Inflation can be negative: a ground relay can move a packet between northbound and"
@@ -107,7 +102,7 @@ def _findings(study: Study, store: Store) -> Findings:
         [
             Table("inflation", "Mean delay inflation", "simulated", headings, rows),
             Table("inflation-plans", "Who gets a plan", "simulated", relay_headings, relay_rows),
-            Table("inflation-alibi", "Alibi", "simulated", alibi_headings, alibi_rows, alibi_note),
+            Table.of("inflation-alibi", "Alibi", "simulated", alibi_rows, alibi_note),
             Chart(
                 "inflation-all",
                 "Inflation of all pairs",
