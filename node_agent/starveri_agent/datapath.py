@@ -41,7 +41,7 @@ class Datapath:
         self._queue.bind(AGENT_QUEUE, self._take, max_len=_QUEUE_PACKETS, sock_len=_BUFFER_BYTES)
 
     def fileno(self) -> int:
-        return self._queue.get_fd()
+        return int(self._queue.get_fd())
 
     def now_us(self) -> int:
         return time.monotonic_ns() // 1000 + self.clock_offset_us

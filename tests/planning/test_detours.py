@@ -1,8 +1,10 @@
 import math
+from dataclasses import replace
 
 import networkx as nx
 import pytest
 
+import starveri
 from starveri.planning.detours import cheapest_detour, cheapest_return_detour
 from starveri.planning.planner import plan_flows
 from tests.planning.cases import FlatGrid, random_case
@@ -66,3 +68,10 @@ def test_the_downlink_loses_a_tie():
     (plan,) = plan_flows(snapshot, flows, scenario)
     assert cheapest_detour(snapshot, plan, 1).extra_ms == 20
     assert cheapest_detour(snapshot, plan).segment == 0
+
+
+def test_a_plan_of_segments_alone_has_the_same_detour():
+    snapshot, plan = starveri.snapshot("demo"), starveri.plan("demo")[0]
+    bare = replace(plan, src_link=None, dst_link=None)
+    assert starveri.cheapest_detour(snapshot, bare) == starveri.cheapest_detour(snapshot, plan)
+    assert starveri.cheapest_detour(snapshot, bare).path

@@ -5,7 +5,7 @@ These keep to the links between satellites, as the paper does. `adversary` also 
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -14,7 +14,7 @@ from starveri.constellation.snapshot import Snapshot
 from starveri.planning.legs import Leg, legs_of
 from starveri.planning.paths.graph import Tree, grow_forest, grow_trees
 from starveri.planning.paths.risk import Risk, risk_of
-from starveri.planning.plan import Plan
+from starveri.planning.plan import GroundLink, Plan
 
 
 @dataclass(frozen=True)
@@ -67,6 +67,8 @@ def _cheapest(
 ) -> Detour | None:
     if not plan.ok or len(risk.entries) == 0:
         return None
+    if plan.dst_link is None or plan.src_link is None:  # made by hand, of segments alone
+        plan = replace(plan, src_link=GroundLink(0, None), dst_link=GroundLink(0, None))
     legs = legs_of(plan)[1:]
     if only_segment is not None:
         if not 0 <= only_segment < len(legs):
