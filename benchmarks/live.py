@@ -3,6 +3,8 @@
 from dataclasses import replace
 from pathlib import Path
 
+from starveri.evaluation.live.steady import steady_path
+from starveri.evaluation.study import OPTIMAL, make_study
 from starveri.scenario.loading import load_scenario
 
 _KERNEL_MEMORY = ("SUnreclaim", "SReclaimable", "Percpu", "VmallocUsed")
@@ -27,6 +29,13 @@ def family(pid):
 
 def family_mb(pid):
     return sum(map(process_mb, family(pid)))
+
+
+def long_path(hold_s, relays=2):
+    """By the default planner and threshold, on Starlink's first shell."""
+    steady = steady_path(make_study().cases[0], relays, 37, hold_s, OPTIMAL)
+    assert len(steady.plan.path) >= 30
+    return steady
 
 
 def twenty_flows():

@@ -96,7 +96,7 @@ def namespaces(source):
     bare_s = bare_namespaces_s(scenario)
     took_s, memory_mb = first_reply(source, "namespaces")
     count = scenario.satellite_count
-    holds = took_s <= 3 * bare_s and memory_mb <= 1500 * count / 1584
+    holds = took_s <= 2 * bare_s and memory_mb <= 1500 * count / 1584
     print(
         f"{source}, {count} satellites: {took_s:.1f} s against {bare_s:.1f} s bare,"
         f" {took_s / bare_s:.2f} times; {memory_mb:.0f} MB with the kernel's; {verdict(holds)}"

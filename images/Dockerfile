@@ -6,21 +6,26 @@ FROM ${BASE} AS tools
 USER root
 RUN apt-get update \
  && DEBIAN_FRONTEND=noninteractive apt-get install -y --no-install-recommends \
-    python3 libnetfilter-queue1 iproute2 iputils-ping iperf3 traceroute tcpdump \
+    python3 libnetfilter-queue1 libssl3 \
+    iproute2 iputils-ping iperf3 traceroute tcpdump \
  && rm -rf /var/lib/apt/lists/*
 
 FROM tools AS compiler
 RUN apt-get update \
  && DEBIAN_FRONTEND=noninteractive apt-get install -y --no-install-recommends \
-    ca-certificates gcc libc6-dev python3-dev python3-venv libnetfilter-queue-dev \
+    ca-certificates gcc libc6-dev python3-dev python3-venv libnetfilter-queue-dev libssl-dev \
  && python3 -m venv /opt/starveri \
  && /opt/starveri/bin/pip install --no-cache-dir "cryptography>=43" "msgspec>=0.19" \
     "NetfilterQueue>=1.1" \
  && /opt/starveri/bin/pip uninstall -y setuptools \
  && echo /opt/source > "$(echo /opt/starveri/lib/python3*/site-packages)/source.pth"
 
+FROM compiler AS core
+COPY node_agent/starveri_agent/core /opt/core
+RUN python3 /opt/core/library.py /opt/starveri/lib
+
 FROM tools AS agent-libraries
-COPY --from=compiler /opt/starveri /opt/starveri
+COPY --from=core /opt/starveri /opt/starveri
 
 FROM agent-libraries AS node
 COPY node_agent/starveri_agent /opt/source/starveri_agent

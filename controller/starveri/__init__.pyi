@@ -10,6 +10,7 @@ from .emulation.attacks.sabotage import Reroute as Reroute
 from .emulation.attacks.sabotage import Sabotage as Sabotage
 from .emulation.attacks.sabotage import Tap as Tap
 from .emulation.telemetry.results import PingResult as PingResult
+from .emulation.telemetry.results import TrafficResult as TrafficResult
 from .emulation.testbed import Testbed as Testbed
 from .errors import InputError as InputError
 from .errors import StarVeriError as StarVeriError
@@ -28,5 +29,6 @@ from .scenario.model import Flow as Flow
 from .scenario.model import Outage as Outage
 from .scenario.model import Place as Place
 from .scenario.model import Scenario as Scenario
+from .scenario.model import Traffic as Traffic
 from .simulation.simulator import Simulation as Simulation
 from .simulation.simulator import simulate as simulate

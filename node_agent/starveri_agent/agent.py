@@ -9,11 +9,15 @@ import select
 import socket
 import time
 from collections.abc import Callable
+from contextlib import ExitStack, suppress
+from functools import partial
 from typing import assert_never
 
 from starveri_agent import messages, namespace
 from starveri_agent.channel import Channel
-from starveri_agent.datapath import Datapath
+from starveri_agent.core.workers import Workers
+from starveri_agent.datapath import Datapath, Held
+from starveri_agent.node import Node
 
 _REPORT_PERIOD_S = 0.02  # reports go in batches, so that they cost no system call each
 _MAX_BACKLOG_BYTES = 4 << 20
@@ -26,21 +30,34 @@ class Agent:
         self._poller = select.epoll()
         self._on_readable: dict[int, Callable[[], None]] = {}
         self._unreported = 0
+        self._held = Held()
+        self._workers: Workers | None = None
+        self._must_collect = False
         self._watch(connection.fileno(), self._obey)
 
     def serve(self) -> None:
         """Return when the controller has gone. The kernel then drops all that we would take."""
         next_report_s = 0.0
-        try:
+        with suppress(ConnectionError):
             while True:
-                timeout_s = _REPORT_PERIOD_S if self._channel.has_backlog else -1
-                for descriptor, _ in self._poller.poll(timeout_s, 64):
-                    self._on_readable[descriptor]()
-                if self._channel.has_backlog and time.monotonic() >= next_report_s:
+                wait_s = self._held.release()
+                if time.monotonic() >= next_report_s and self._has_reports():
+                    self._collect()
                     self._channel.flush()
                     next_report_s = time.monotonic() + _REPORT_PERIOD_S
-        except ConnectionError:
-            return
+                if self._has_reports():
+                    report_in_s = max(next_report_s - time.monotonic(), 0)
+                    wait_s = report_in_s if wait_s is None else min(wait_s, report_in_s)
+                if wait_s:  # epoll's own timeout is in whole milliseconds
+                    select.select([self._poller], [], [], wait_s)
+                for descriptor, _ in self._poller.poll(-1 if wait_s is None else 0, 64):
+                    self._on_readable[descriptor]()
+
+    def _has_reports(self) -> bool:
+        return self._channel.has_backlog or self._must_collect
+
+    def _collect(self) -> None:
+        self._must_collect = self._workers is not None and self._workers.collect()
 
     def _watch(self, descriptor: int, on_readable: Callable[[], None]) -> None:
         self._on_readable[descriptor] = on_readable
@@ -56,33 +73,41 @@ class Agent:
         for command in self._channel.receive():
             if isinstance(command, messages.Serve):
                 try:
-                    self._serve(command.node, command.namespace_path)
+                    self._serve(command)
                 except OSError as error:
                     self._channel.queue(messages.CannotServe(command.node, str(error)))
             elif isinstance(command, messages.Sync):
                 self._sync(command)
             else:
+                if isinstance(command, messages.Join) and self._workers:
+                    self._workers.place(command.node, command.route)
                 _apply(command, self._datapaths[command.node])
 
-    def _serve(self, node: int, namespace_path: str | None) -> None:
-        if namespace_path is None:
-            datapath = Datapath(node, self._report)
-        else:
-            descriptor = os.open(namespace_path, os.O_RDONLY)
-            with namespace.inside(descriptor):
-                datapath = Datapath(node, self._report)
-            os.close(descriptor)
-        self._datapaths[node] = datapath
-        self._watch(datapath.fileno(), datapath.drain)
-        self._channel.queue(messages.Serving(node, datapath.node.identity.public_key))
+    def _serve(self, command: messages.Serve) -> None:
+        with ExitStack() as inside:
+            if command.namespace_path:
+                descriptor = os.open(command.namespace_path, os.O_RDONLY)
+                inside.callback(os.close, descriptor)
+                inside.enter_context(namespace.inside(descriptor))
+            datapath = self._datapaths[command.node] = self._open(command)
+        self._channel.queue(messages.Serving(command.node, datapath.node.identity.public_key))
+
+    def _open(self, command: messages.Serve) -> Datapath:
+        if not command.is_compiled:
+            reports: list[messages.Report] = []
+            datapath = Datapath(Node(command.node, reports.append), reports, self._report)
+            self._watch(datapath.fileno(), partial(datapath.drain, self._held))
+            return datapath
+        if self._workers is None:
+            self._workers = Workers(self._report)
+            self._watch(self._workers.wake_fd, self._collect)
+        return self._workers.add(command.node)
 
     def _sync(self, command: messages.Sync) -> None:
-        work = {
-            node: messages.Work(datapath.handled, datapath.busy_ns, datapath.unsent)
-            for node, datapath in self._datapaths.items()
-            if datapath.handled or datapath.unsent
-        }
-        self._channel.queue(messages.Synced(command.node, command.token, work, self._unreported))
+        self._collect()
+        work = {n: work for n, datapath in self._datapaths.items() if any(work := datapath.work)}
+        unreported = self._unreported + (self._workers.unreported.value if self._workers else 0)
+        self._channel.queue(messages.Synced(command.node, command.token, work, unreported))
         self._channel.flush()
 
 
@@ -102,7 +127,6 @@ def _apply(command: messages.NodeCommand, datapath: Datapath) -> None:
         case messages.SendProbe():
             datapath.send(node.start_probe(command.path, datapath.now_us()))
         case messages.SetClock():
-            datapath.clock_offset_us = command.offset_us
-            datapath.absorbs_processing = command.absorbs_processing
+            datapath.set_clock(command.offset_us, command.absorbs_processing)
         case _:
             assert_never(command)

@@ -19,6 +19,7 @@ class Serve(Message):
     """Take the node's packets, under a new identity. `Serving` or `CannotServe` answers."""
 
     namespace_path: str | None  # None for the agent's own network namespace
+    is_compiled: bool
 
 
 class Sync(Message):
@@ -78,6 +79,8 @@ class Work(NamedTuple):
     packets: int
     busy_ns: int
     unsent: int
+    late: int = 0  # of the packets, those that waited over 5 ms for it
+    shed: int = 0  # dropped, as it was too far behind
 
 
 class Synced(Message):
@@ -97,11 +100,20 @@ class PacketReport(Message):
     fingerprint: int | None  # of a sealed packet
     leg: int | None  # at fault
     legs_us: list[int]
-    done_us: int = 0  # when the agent had passed it on
+    edge_us: int = 0  # when it left its program, or was handed to the other one
+
+
+class TrafficReport(Message):
+    """Many packets that were sent or accepted, in place of a report for each. None is a ping."""
+
+    session: int
+    sent: int
+    accepted_marks: list[int]
+    total_delay_us: int  # of those accepted, from stamp to arrival
 
 
 class RefusalReport(Message):
-    """A source had no session for a packet."""
+    """A source did not send a packet."""
 
     time_us: int
     dst: int
@@ -116,5 +128,5 @@ class ProbeReport(Message):
 
 NodeCommand = SetClock | LearnKey | Join | Leave | SetLimits | SetSendingRule | SendProbe
 Command = Serve | Sync | NodeCommand
-Report = PacketReport | RefusalReport | ProbeReport
+Report = PacketReport | TrafficReport | RefusalReport | ProbeReport
 Answer = Serving | CannotServe | Synced | Report

@@ -8,7 +8,7 @@ from starveri_agent.constants import AGENT_IFINDEX
 from starveri_agent.messages import Join, PacketReport, ProbeReport, RefusalReport, Report
 from starveri_agent.protocol import epic, icmp, ipv6, option, probe, sealing, starveri
 from starveri_agent.protocol.addresses import UPLINK, Label, node_address, node_of, read_label
-from starveri_agent.protocol.keys import Identity
+from starveri_agent.protocol.keys import Identity, MacKey
 from starveri_agent.protocol.session import SendingRule, Session, Window
 from starveri_agent.protocol.timing import elapsed_us
 from starveri_agent.protocol.verdict import Reason, RejectedError
@@ -17,6 +17,7 @@ ACCEPTED = "accepted"
 SENT = "sent"
 NO_FLOW = "no-flow"
 STALE_PLAN = "stale-plan"
+LINK_FULL = "link-full"
 
 _MAX_OPEN_PROBES = 4096
 _QUEUE_WAIT_US = 1_000_000  # a packet may have arrived under a rule that has since ended
@@ -36,14 +37,14 @@ class Node:
         self._report = report
         self._joined: dict[int, Joined] = {}
         self._sending_rules: dict[bytes, list[SendingRule]] = {}
+        self._free_at_ns: dict[bytes, int] = {}  # by destination
         self._open_probes: dict[tuple[bytes, tuple[int, ...]], int] = {}  # by nonce and path
 
     def join(self, command: Join) -> None:
         route = command.route
-        keys = (epic.keys if command.is_epic else starveri.keys)(self.identity, route)
-        seal_key = starveri.seal_key(self.identity, route) if command.encrypts else None
-        session = Session(route, keys, command.max_age_us, seal_key)
-        self._joined[route.session] = Joined(session, command.is_epic, command.ground_ifindex)
+        secrets = (epic.secrets if command.is_epic else starveri.secrets)(self.identity, route)
+        seal_secret = starveri.seal_secret(self.identity, route) if command.encrypts else None
+        self._install(command, secrets, seal_secret)
 
     def leave(self, session: int) -> None:
         self._joined.pop(session, None)
@@ -96,14 +97,34 @@ class Node:
             self._report_packet(rejection.reason, packet, session_id, arrived_us, rejection.leg)
             return None
 
+    def pace(self, packet: bytes, now_us: int) -> int | None:
+        """When a program's packet may leave. It is refused if too much is waiting already."""
+        destination = packet[ipv6.DESTINATION]
+        rule = self._rule_for(destination, now_us)
+        if rule is None or not rule.ps_per_byte:
+            return now_us
+        start_ns = max(self._free_at_ns.get(destination, 0), now_us * 1000)
+        end_ns = start_ns + (len(packet) + rule.extra_bytes) * rule.ps_per_byte // 1000
+        if end_ns - now_us * 1000 > rule.buffer_bytes * rule.ps_per_byte // 1000:
+            self._refuse(packet, now_us, LINK_FULL)
+            return None
+        self._free_at_ns[destination] = end_ns
+        return start_ns // 1000
+
+    def _install(self, command: Join, secrets: dict[int, bytes], seal_secret: bytes | None) -> None:
+        keys = {stamp: MacKey(secret) for stamp, secret in secrets.items()}
+        seal_key = sealing.SealKey(seal_secret) if seal_secret else None
+        session = Session(command.route, keys, command.max_age_us, seal_key)
+        self._joined[command.route.session] = Joined(
+            session, command.is_epic, command.ground_ifindex
+        )
+
     def _originate(self, packet: bytes, now_us: int) -> bytes | None:
         if packet[ipv6.NEXT_HEADER_AT] == ipv6.HOP_BY_HOP:
             raise RejectedError(Reason.MALFORMED)  # a packet can have only one such header
         choice = self._choice_for(packet[ipv6.DESTINATION], now_us)
         if isinstance(choice, str) or choice not in self._joined:
-            reason = choice if isinstance(choice, str) else STALE_PLAN
-            dst = node_of(packet[ipv6.DESTINATION])
-            self._report(RefusalReport(self._node, now_us, dst, reason, icmp.read_echo(packet)))
+            self._refuse(packet, now_us, choice)
             return None
         session, is_epic, _ = self._joined[choice]
         stamp = epic.stamp_at_source if is_epic else starveri.stamp_at_source
@@ -111,13 +132,21 @@ class Node:
         self._report_packet(SENT, stamped, choice, now_us, plain=packet)
         return stamped
 
+    def _rule_for(self, destination: bytes, now_us: int) -> SendingRule | None:
+        for rule in self._sending_rules.get(destination, ()):
+            if rule.from_us <= now_us < rule.until_us:
+                return rule
+        return None
+
     def _choice_for(self, destination: bytes, now_us: int) -> int | str:
-        if destination not in self._sending_rules:
-            return NO_FLOW
-        for from_us, until_us, session_or_refusal in self._sending_rules[destination]:
-            if from_us <= now_us < until_us:
-                return session_or_refusal
-        return STALE_PLAN
+        if rule := self._rule_for(destination, now_us):
+            return rule.session_or_refusal
+        return STALE_PLAN if destination in self._sending_rules else NO_FLOW
+
+    def _refuse(self, packet: bytes, now_us: int, reason_or_session: int | str) -> None:
+        reason = reason_or_session if isinstance(reason_or_session, str) else STALE_PLAN
+        dst = node_of(packet[ipv6.DESTINATION])
+        self._report(RefusalReport(self._node, now_us, dst, reason, icmp.read_echo(packet)))
 
     def _require_planned_arrival(
         self, packet: bytes, label: Label, joined: Joined, ifindex: int

@@ -9,7 +9,7 @@ from starveri_agent.protocol.session import Route, SendingRule, Window
 
 ROUTE = Route(7, 80, 81, (3, 4, 5), (4, 5), guards_downlink=True)
 COMMANDS = [
-    messages.Serve(3, None),
+    messages.Serve(3, None, True),
     messages.Sync(3, 1),
     messages.SetClock(3, -(2**40), True),
     messages.LearnKey(3, 4, bytes(range(32))),

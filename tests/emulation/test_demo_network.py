@@ -27,8 +27,8 @@ SRC, DST = "Lisbon", "Mumbai"
 
 
 @pytest.fixture(scope="module")
-def net(runtime):
-    with Testbed("demo", runtime=runtime, at_s=14) as testbed:
+def net(runtime, data_plane):
+    with Testbed("demo", runtime=runtime, at_s=14, **data_plane) as testbed:
         yield testbed
 
 

@@ -3,15 +3,16 @@
 import socket
 import subprocess
 import time
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from scapy.layers.inet6 import IPv6
 from scapy.layers.l2 import Ether
 
+from starveri_agent.constants import SO_RCVBUFFORCE, SO_SNDBUFFORCE
+
 TOY = Path(__file__).with_name("toy.toml")
 _ALL_PROTOCOLS = socket.htons(3)
-_SO_RCVBUFFORCE = 33
 
 
 @contextmanager
@@ -19,9 +20,10 @@ def captures(net, nodes):
     """When the block ends, the dict holds the packets that each node received from its links."""
     sockets, found = {}, {}
     for node in nodes:
+        net.command_line(node, ["tcpdump"])  # as any capture does, or packets might come early
         with net.network.host.stacks[node].entered():
             sockets[node] = socket.socket(socket.AF_PACKET, socket.SOCK_RAW, _ALL_PROTOCOLS)
-        sockets[node].setsockopt(socket.SOL_SOCKET, _SO_RCVBUFFORCE, 8 << 20)
+        sockets[node].setsockopt(socket.SOL_SOCKET, SO_RCVBUFFORCE, 8 << 20)
         sockets[node].setblocking(False)
     try:
         yield found
@@ -55,6 +57,28 @@ def open_socket(net, name, kind, protocol=0):
         opened = socket.socket(socket.AF_INET6, kind, protocol)
     opened.settimeout(30)
     return opened
+
+
+def burst(net, a, b, data_bytes):
+    """How many of 300 datagrams in a burst cross a link, and how long the sending took."""
+    net.command_line(a, []), net.command_line(b, [])
+    with (
+        open_socket(net, a, socket.SOCK_DGRAM) as sender,
+        open_socket(net, b, socket.SOCK_DGRAM) as receiver,
+    ):
+        receiver.bind((net.address(b), 0))
+        receiver.setsockopt(socket.SOL_SOCKET, SO_RCVBUFFORCE, 8 << 20)
+        sender.setsockopt(socket.SOL_SOCKET, SO_SNDBUFFORCE, 8 << 20)
+        began_s = time.monotonic()
+        for _ in range(300):
+            sender.sendto(bytes(data_bytes), receiver.getsockname())
+        sending_ms = 1000 * (time.monotonic() - began_s) + 1
+        receiver.settimeout(0.7)
+        arrived = 0
+        with suppress(TimeoutError):
+            while receiver.recv(2000):
+                arrived += 1
+    return arrived, sending_ms
 
 
 def eventually(condition, patience_s=60):

@@ -7,7 +7,7 @@ import pytest
 
 from starveri.errors import InputError
 from starveri.scenario.loading import load_scenario
-from starveri.scenario.model import DelayTrace
+from starveri.scenario.model import DelayTrace, Traffic
 
 ADDITIONS = Path(__file__).with_name("format-1-additions") / "scenario.toml"
 SHELL = (
@@ -44,3 +44,32 @@ def test_the_added_keys_are_read_and_reported(starveri):
 def test_a_wrong_value_is_refused_by_its_key(write, text, key):
     with pytest.raises(InputError, match=key):
         load_scenario(write(SHELL + text, "s.toml"))
+
+
+TRAFFIC = SHELL + '[[flows]]\nsrc = "Lisbon"\ndst = "Mumbai"\ntraffic = '
+
+
+def test_traffic_is_one_table_or_several(write):
+    one = load_scenario(write(TRAFFIC + '{ kind = "UDP", rate_mbps = 2, end_s = 5 }', "a.toml"))
+    assert one.traffic == (Traffic(one.flows[0], "udp", 0, 5, rate_mbps=2),)
+    text = TRAFFIC + '[{ kind = "tcp", end_s = 5 }, { kind = "ping", start_s = 1, end_s = 2 }]'
+    assert [each.kind for each in load_scenario(write(text, "b.toml")).traffic] == ["tcp", "ping"]
+
+
+@pytest.mark.parametrize(
+    ("table", "words"),
+    [
+        ('{ kind = "udp", end_s = 5 }', "Add rate_mbps"),
+        ('{ kind = "tcp" }', "end_s: this key is missing"),
+        ('{ kind = "ping", end_s = 5, rate_mbps = 1 }', "ping has no rate_mbps"),
+        ('{ kind = "tcp", start_s = 5, end_s = 5 }', "less than a second"),
+        ('{ kind = "tcp", end_s = 5, rate_mbit = 1 }', "rate_mbps"),
+        ('{ kind = "ping", end_s = 9000, rate_pps = 10 }', "65,535"),
+        ('{ kind = "quic", end_s = 5 }', "is not allowed"),
+        ('"tcp"', "is not a list"),
+    ],
+)
+def test_wrong_traffic_is_refused_with_its_place(write, table, words):
+    with pytest.raises(InputError, match=r"flows\[0\]\.traffic") as refusal:
+        load_scenario(write(TRAFFIC + table, "a.toml"))
+    assert words in str(refusal.value)

@@ -5,7 +5,9 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager
+from copy import deepcopy
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 from starveri.constellation.constellation import Constellation
@@ -27,7 +29,7 @@ from starveri.emulation.scheduling.scheduler import LiveStep, Scheduler
 from starveri.emulation.scheduling.session import Scheme
 from starveri.emulation.scheduling.topology import Topology
 from starveri.emulation.telemetry.health import Health
-from starveri.emulation.telemetry.ledger import Ledger
+from starveri.emulation.telemetry.ledger import Ledger, Totals
 from starveri.emulation.telemetry.results import PingResult
 from starveri.emulation.telemetry.status import Status
 from starveri.emulation.traffic.ping import Ping, PingContext, PingSettings
@@ -76,6 +78,7 @@ class Network:
         self._is_ending = False
         self._failure: Exception | None = None
         self._wanted: set[Direction] = set()
+        self._watched: set[int] = set()
         self._clock_errors = random.Random(0)
 
         constellation, verifies = Constellation(scenario), setup.scheme != "unverified"
@@ -88,7 +91,9 @@ class Network:
         self._outbox = Outbox(host)
         parts = self.clock, host, self.nodes, self._topology, self._outbox
         self._scheduler = Scheduler(constellation, setup.planner, setup.scheme, *parts)
-        self.ledger = Ledger(self.clock, self._scheduler.prober, self._scheduler.sessions)
+        self.ledger = Ledger(
+            self.clock, self._scheduler.prober, self._scheduler.sessions, host.is_queueing
+        )
         self._status = Status(self._scheduler, self.ledger)
 
         for flow in scenario.flows:
@@ -96,7 +101,7 @@ class Network:
             self.nodes.add(flow.dst)
             self._scheduler.add_flow(flow)
         everyone = list(range(len(self.nodes)))
-        setup.say(f"starting {len(everyone)} nodes ({backends.runtime}, {backends.links})")
+        setup.say(f"starting {len(everyone)} nodes ({', '.join(backends)})")
         self._introduce(host.start_nodes(self.nodes.specs(everyone)))
         self._outbox.sync(set(everyone), 60)
         self.clock.start()
@@ -153,9 +158,16 @@ class Network:
         with self.lock:
             return self.step_state(self.current_step) | self._status.rejections()
 
+    def totals(self, flow: Flow) -> Totals:
+        """A copy, with all that its two ends have seen so far."""
+        direction = self.nodes.direction(flow)
+        self.host.sync(set(direction), 1)
+        with self.ledger.lock:
+            return deepcopy(self.ledger.totals[direction])
+
     def health(self) -> dict[str, Any]:
-        drops, links, _ = self.host_health()
-        return self._health.report(drops, links)
+        drops, links, work = self.host_health()
+        return self._health.report(drops, links, work.values())
 
     def host_health(self) -> HostHealth:
         with self.lock:
@@ -192,8 +204,16 @@ class Network:
     def start_ping(self, flow: Flow, settings: PingSettings) -> Ping:
         src, dst = self.nodes.direction(self.plan(flow).flow)
         on_src, verifies = self.host.command_prefix(src), self.setup.scheme != "unverified"
-        parts = self.ledger, self.nodes.name_of, self.check, self._on_ping
+        parts = self.ledger, self.nodes.name_of, self.check, partial(self._on_ping, src, dst)
         return Ping(PingContext(src, dst, on_src, verifies, *parts), settings)
+
+    def command_prefix(self, node: int) -> list[str]:
+        """For a user's command, which might capture packets, or listen on a satellite."""
+        with self.lock:
+            if node not in self._watched:
+                self._watched.add(node)
+                self.host.watch(node)
+            return self.host.command_prefix(node)
 
     def set_attack(self, attack: Attack | None, name: str | None) -> None:
         with self._changing():
@@ -210,8 +230,8 @@ class Network:
             earlier = self._topology.quality(ends)
             quality = replace(earlier, **changes)
             self._topology.set_quality(ends, quality)
-            if quality.jitter_ms != earlier.jitter_ms:
-                with self._changing():  # plans reckon with it
+            if replace(quality, loss_percent=earlier.loss_percent) != earlier:
+                with self._changing():  # plans, buffers and sources reckon with it
                     pass
         return quality
 
@@ -282,8 +302,10 @@ class Network:
             self.check()
             time.sleep(0.01)
 
-    def _on_ping(self, result: PingResult) -> None:
-        self._health.note_reply(result)
+    def _on_ping(self, src: int, dst: int, result: PingResult) -> None:
+        # Time spent in a link's queue is no fault of the host.
+        if not self._topology.has_bandwidth((src, *result.path, dst)):
+            self._health.note_reply(result)
         self.setup.on_ping(result)
 
     def _keep_time(self) -> None:

@@ -16,22 +16,23 @@ from skyfield.api import wgs84
 from starveri.emulation.attacks.catalogue import find_attack
 from starveri.emulation.attacks.sabotage import Attack
 from starveri.emulation.host import preflight
-from starveri.emulation.host.backends import LinksName, RuntimeName
+from starveri.emulation.host.backends import DatapathName, LinksName, RuntimeName
 from starveri.emulation.host.interface import LinkTraffic, pair
 from starveri.emulation.network import Network, Setup
 from starveri.emulation.scheduling.scheduler import LiveStep
 from starveri.emulation.scheduling.session import Scheme
-from starveri.emulation.telemetry.results import PingResult
+from starveri.emulation.telemetry.results import PingResult, TrafficResult
 from starveri.emulation.telemetry.results_file import ResultsFile
+from starveri.emulation.traffic import load
 from starveri.emulation.traffic.commands import Commands
 from starveri.emulation.traffic.ping import Ping, PingSettings
 from starveri.errors import InputError, StarVeriError
 from starveri.planning.plan import Plan
 from starveri.planning.planner import Planner
-from starveri.scenario.formats.limits import MAX_JITTER_MS
+from starveri.scenario.formats.limits import MAX_BUFFER_MS, MAX_JITTER_MS
 from starveri.scenario.ground.places import find_place
 from starveri.scenario.loading import as_scenario
-from starveri.scenario.model import Flow, LinkQuality, Outage, Place, Scenario
+from starveri.scenario.model import Flow, LinkQuality, Outage, Place, Scenario, Traffic
 from starveri_agent.protocol.addresses import address_text, node_address
 
 # A satellite's id (also as "12" or "sat12"), or a place or its name.
@@ -41,8 +42,8 @@ NodeName = int | str | Place
 class Testbed:
     """`with Testbed(scenario) as net:` runs the scenario live until the block ends. Needs root.
 
-    The model has no processing time, so the delay line takes an agent's time out of the next
-    link's delay. To measure what verification costs, pass `absorb_processing=False`.
+    The model has no processing time. `absorb_processing` takes an agent's time out of the next
+    link's delay, and is on by default only where agents run in Python.
     """
 
     __test__ = False  # for pytest, which goes by the name
@@ -57,39 +58,47 @@ class Testbed:
         scheme: Scheme = "starveri",
         at_s: float = 0.0,
         loop: bool = False,
-        absorb_processing: bool = True,
+        absorb_processing: bool | None = None,
         name: str | None = None,
         output: str | os.PathLike[str] | None = None,
         say: Callable[[str], None] = lambda message: None,
+        datapath: DatapathName | None = None,
     ) -> None:
         if scheme not in ("starveri", "epic", "unverified"):
             raise InputError(f"the scheme is {scheme!r}. Use starveri, epic or unverified.")
         self.scenario = as_scenario(scenario)
         if self.scenario.verification.encrypt and scheme != "starveri":
             raise InputError(f"encrypt needs the scheme starveri, not {scheme}.")
+        if scheme == "epic" and datapath == "compiled":
+            raise InputError("the compiled datapath has no epic. Leave the datapath out.")
         self.name = name or f"net-{secrets.token_hex(3)}"
         self.scheme = scheme
         self.startup_s = 0.0
         # Called from the network's own threads, so they must be quick.
         self.step_listeners: list[Callable[[LiveStep], None]] = []
         self.ping_listeners: list[Callable[[PingResult], None]] = []
-        self._runtime, self._links, self._output = runtime, links, output
-        self._settings = planner, scheme, at_s, loop, absorb_processing, say
+        self._wanted = runtime, links, "python" if scheme == "epic" else datapath
+        self._settings = planner, scheme, at_s, loop
+        self._absorb_processing, self._output, self._say = absorb_processing, output, say
         self._resources = ExitStack()
         self._network: Network | None = None
         self._commands = Commands()
+        self._results: ResultsFile | None = None
 
     def __enter__(self) -> Self:
         started_s = time.monotonic()
-        backends = preflight.choose(self.scenario, self._runtime, self._links)
-        setup = Setup(self.scenario, self.name, *self._settings, self._on_step, self._on_ping)
+        backends = preflight.choose(self.scenario, *self._wanted, self._say)
+        absorbs = self._absorb_processing
+        absorbs = backends.datapath == "python" if absorbs is None else absorbs
+        callbacks = self._say, self._on_step, self._on_ping
+        setup = Setup(self.scenario, self.name, *self._settings, absorbs, *callbacks)
         with ExitStack() as resources:
             keep = resources.enter_context
-            results = keep(ResultsFile(Path(self._output))) if self._output else None
+            self._results = keep(ResultsFile(Path(self._output))) if self._output else None
             self._network = Network(setup, backends, resources)
             keep(closing(self._commands))
-            if results:
-                results.follow(self)
+            if self._results:
+                self._results.follow(self)
             self._network.start_clock()
             self._resources = resources.pop_all()
         self.startup_s = time.monotonic() - started_s
@@ -197,16 +206,9 @@ class Testbed:
         """What runs a command on a node. An argument `@Name` becomes that node's address."""
         if isinstance(command, str):
             raise InputError("give the command as a list of arguments: no shell splits it.")
-        node, places, arguments = self.node(name), self.network.nodes.places, list(command)
-        for index, argument in enumerate(arguments):
-            if argument.startswith("@@"):
-                arguments[index] = argument[1:]
-            elif argument.startswith("@"):
-                other = self.node(argument[1:])
-                arguments[index] = self.address(other)
-                if node != other and node in places and other in places:
-                    self.plan(places[node], places[other])
-        return [*self.network.host.command_prefix(node), *arguments]
+        node = self.node(name)
+        arguments = self._with_addresses(node, command)
+        return [*self.network.command_prefix(node), *arguments]
 
     def popen(
         self, name: NodeName, command: Sequence[str], **options: Any
@@ -222,8 +224,18 @@ class Testbed:
     def iperf(self, src: str | Place, dst: str | Place, *options: str) -> dict[str, Any]:
         """Run iperf3 from one place to another with those options, and return its report."""
         self.plan(src, dst)
-        on_src, on_dst = (partial(self.command_line, end) for end in (src, dst))
+        on_src, on_dst = (self.network.host.command_prefix(self.node(end)) for end in (src, dst))
+        options = tuple(self._with_addresses(self.node(src), options))
         return self._commands.iperf(on_src, on_dst, ["--client", self.address(dst), *options])
+
+    def play(self, traffic: Traffic) -> TrafficResult:
+        """Wait for its start, play it to its end, and write what it achieved to the results."""
+        self.network.plan(traffic.flow)
+        totals = partial(self.network.totals, traffic.flow)
+        result = load.play(traffic, self, totals, self.network.check)
+        if self._results:
+            self._results.add_traffic(result)
+        return result
 
     # Attacks and faults
 
@@ -258,6 +270,7 @@ class Testbed:
         bandwidth_mbps: float | None = None,
         loss_percent: float | None = None,
         jitter_ms: float | None = None,
+        buffer_ms: float | None = None,
     ) -> LinkQuality:
         """Change a link in both directions. What is not given stays; bandwidth 0 is no limit."""
         if bandwidth_mbps and not (math.isfinite(bandwidth_mbps) and bandwidth_mbps >= 0.001):
@@ -266,10 +279,13 @@ class Testbed:
             raise InputError(f"the loss is {loss_percent:g} %. Use 0 to 100.")
         if jitter_ms is not None and not 0 <= jitter_ms <= MAX_JITTER_MS:
             raise InputError(f"the jitter is {jitter_ms:g} ms. Use 0 to {MAX_JITTER_MS}.")
+        if buffer_ms is not None and not 0 <= buffer_ms <= MAX_BUFFER_MS:
+            raise InputError(f"the buffer is {buffer_ms:g} ms. Use 0 to {MAX_BUFFER_MS}.")
         given = {
             "bandwidth_mbps": bandwidth_mbps,
             "loss_percent": loss_percent,
             "jitter_ms": jitter_ms,
+            "buffer_ms": buffer_ms,
         }
         changes = {key: value for key, value in given.items() if value is not None}
         return self.network.set_link(pair(*self._link(a, b)), changes)
@@ -312,6 +328,18 @@ class Testbed:
     def health(self) -> dict[str, Any]:
         """How well the host kept up. A run can be trusted if `warnings` is empty."""
         return self.network.health()
+
+    def _with_addresses(self, node: int, command: Sequence[str]) -> list[str]:
+        places, arguments = self.network.nodes.places, list(command)
+        for index, argument in enumerate(arguments):
+            if argument.startswith("@@"):
+                arguments[index] = argument[1:]
+            elif argument.startswith("@"):
+                other = self.node(argument[1:])
+                arguments[index] = self.address(other)
+                if node != other and node in places and other in places:
+                    self.plan(places[node], places[other])
+        return arguments
 
     def _link(self, a: NodeName, b: NodeName) -> tuple[int, int]:
         node, other = self.node(a), self.node(b)

@@ -31,7 +31,7 @@ def build_scenario(file: schema.ScenarioFile, path: Path, notes: list[str]) -> m
     with located("name"):
         name = checked_name(path.stem if file.name is None else file.name)
     shells = _shells(file, path.parent, notes)
-    stations, flows = _stations_and_flows(file, path.parent, notes)
+    stations, flows, traffic = _stations_and_flows(file, path.parent, notes)
     return model.Scenario(
         name=name,
         shells=shells,
@@ -47,6 +47,7 @@ def build_scenario(file: schema.ScenarioFile, path: Path, notes: list[str]) -> m
         failures=tuple(_failures(file, shells, notes)),
         node_image=file.nodes.image,
         notes=tuple(dict.fromkeys(map(printable, notes))),
+        traffic=traffic,
     )
 
 
@@ -111,7 +112,7 @@ def _risk_areas(
 
 def _stations_and_flows(
     file: schema.ScenarioFile, folder: Path, notes: list[str]
-) -> tuple[tuple[model.Place, ...], tuple[model.Flow, ...]]:
+) -> tuple[tuple[model.Place, ...], tuple[model.Flow, ...], tuple[model.Traffic, ...]]:
     registry = PlaceRegistry()
 
     def place(entry: str | schema.PlaceTable, key: str) -> model.Place:
@@ -135,6 +136,7 @@ def _stations_and_flows(
             if isinstance(entry, schema.PlaceTable):
                 place(entry, f"flows[{index}].{end}")
     flows: list[model.Flow] = []
+    traffic: list[model.Traffic] = []
     for index, flow in enumerate(file.flows):
         if isinstance(flow, schema.FileTable):
             with located(f"flows[{index}].file"):
@@ -144,7 +146,11 @@ def _stations_and_flows(
             ends = place(flow.src, f"flows[{index}].src"), place(flow.dst, f"flows[{index}].dst")
             with located(f"flows[{index}]"):
                 flows.append(checked_flow(*ends))
-    return tuple(dict.fromkeys(stations)), tuple(flows)
+                traffic += (model.Traffic(flows[-1], **dict(table)) for table in flow.traffic)
+                _refuse_more_than(
+                    limits.MAX_TRAFFIC, len(traffic), "entries of traffic", "Use fewer."
+                )
+    return tuple(dict.fromkeys(stations)), tuple(flows), tuple(traffic)
 
 
 def _satellite(number: int, shells: Shells) -> int:
@@ -172,7 +178,8 @@ def _links(table: schema.LinksTable, shells: Shells) -> model.Links:
             changes = entry.model_dump(exclude={"a", "b"}, exclude_none=True)
             if not changes:
                 raise InputError(
-                    "this changes nothing. Add bandwidth_mbps, loss_percent or jitter_ms."
+                    "this changes nothing."
+                    " Add bandwidth_mbps, loss_percent, jitter_ms or buffer_ms."
                 )
             if (a, b) in overrides:
                 raise InputError(f"the link {a}-{b} has an override already. Keep one of them.")

@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from shapely.geometry.base import BaseGeometry
 
 # An older packet is rejected, so a step's risk set needs to look only this far past its end.
+MAX_FRAME_BYTES = 1814  # on a link: its MTU, and an Ethernet header
 MAX_FLIGHT_S = 1.0
 # A link must pass this high over the Earth. Below it the air bends and absorbs a laser.
 LINK_CLEARANCE_KM = 80.0
@@ -130,6 +131,20 @@ class LinkQuality:
     bandwidth_mbps: float = 0.0  # 0 is no limit
     loss_percent: float = 0.0
     jitter_ms: float = 0.0  # the mean of an exponential wait at each crossing
+    buffer_ms: float = 100.0  # at its bandwidth
+
+    @property
+    def is_perfect(self) -> bool:
+        return not (self.bandwidth_mbps or self.loss_percent or self.jitter_ms)
+
+    @property
+    def ps_per_byte(self) -> int:
+        return round(8e6 / self.bandwidth_mbps) if self.bandwidth_mbps else 0
+
+    @property
+    def buffer_bytes(self) -> int:
+        """What may be waiting or being sent. There is always room for one packet."""
+        return max(round(self.buffer_ms * self.bandwidth_mbps * 125), MAX_FRAME_BYTES)
 
 
 @dataclass(frozen=True)
@@ -196,6 +211,11 @@ class Links:
         return self.ground_trace is not None or any(quality.jitter_ms for quality in qualities)
 
     @cached_property
+    def have_bandwidths(self) -> bool:
+        qualities = (self.satellite, self.ground, *self._by_ends.values())
+        return any(quality.bandwidth_mbps for quality in qualities)
+
+    @cached_property
     def _by_ends(self) -> dict[tuple[int | Place, int], LinkQuality]:
         return {
             **{(link.a, link.b): link.quality for link in self.overrides},
@@ -225,6 +245,20 @@ class Failure:
 
 
 @dataclass(frozen=True)
+class Traffic:
+    """Load on a flow, from its source. What is None takes its kind's default."""
+
+    flow: Flow
+    kind: Literal["ping", "tcp", "udp"]
+    start_s: float
+    end_s: float
+    rate_mbps: float | None = None
+    rate_pps: float | None = None
+    size_bytes: int | None = None
+    congestion: str | None = None
+
+
+@dataclass(frozen=True)
 class Scenario:
     name: str
     shells: tuple[Shell, ...]
@@ -240,6 +274,7 @@ class Scenario:
     failures: tuple[Failure, ...] = ()
     node_image: str | None = None  # the user's own Docker image for the nodes
     notes: tuple[str, ...] = ()  # what loading left out or doubts, for the user to read
+    traffic: tuple[Traffic, ...] = ()
 
     @property
     def satellite_count(self) -> int:

@@ -15,7 +15,7 @@ from pydantic import (
 )
 
 from starveri.scenario.formats import limits
-from starveri.scenario.model import Ground, Scenario, Verification
+from starveri.scenario.model import Ground, LinkQuality, Scenario, Verification
 
 
 def _any_case(value: object) -> object:
@@ -47,6 +47,10 @@ Inclination = Annotated[float, Field(ge=0, le=180)]
 SatelliteId = Annotated[int, Field(ge=0)]
 Bandwidth = Annotated[float, Field(ge=0, le=10_000_000, description="0 is no limit.")]
 Loss = Annotated[float, Field(ge=0, le=100)]
+Buffer = Annotated[
+    float,
+    Field(ge=0, le=limits.MAX_BUFFER_MS, description="What may queue, at the link's bandwidth."),
+]
 Jitter = Annotated[
     float,
     Field(ge=0, le=limits.MAX_JITTER_MS, description="The mean of a random wait at each crossing."),
@@ -212,17 +216,63 @@ PlaceEntry = Annotated[
 ]
 
 
+class TrafficTable(Table):
+    """Load that `run` plays on a flow, from its src to its dst."""
+
+    kind: Annotated[Literal["ping", "tcp", "udp"], AnyCase]
+    start_s: float = Field(default=0.0, ge=0, description="In the scenario's time.")
+    end_s: float = Field(ge=1, le=86_400)
+    rate_mbps: float | None = Field(
+        default=None,
+        ge=0.001,
+        le=100_000,
+        description="Of data. Without it, TCP takes what it gets.",
+    )
+    rate_pps: float | None = Field(default=None, ge=0.001, le=100, description="For ping: 1.")
+    size_bytes: int | None = Field(
+        default=None, ge=20, le=1452, description="A packet's data: 56 for ping, 1,000 for UDP."
+    )
+    congestion: Annotated[Literal["cubic", "reno", "bbr"], AnyCase] | None = Field(
+        default=None, description="For TCP: cubic."
+    )
+
+    @model_validator(mode="after")
+    def _keys_fit_the_kind(self) -> Self:
+        own = {"ping": "rate_pps size_bytes", "tcp": "rate_mbps congestion"}
+        keys = own.get(self.kind, "rate_mbps size_bytes").split()
+        if others := self.model_fields_set - {"kind", "start_s", "end_s", *keys}:
+            raise ValueError(f"{self.kind} has no {min(others)}. Use {' or '.join(keys)}.")
+        if self.kind == "udp" and self.rate_mbps is None:
+            raise ValueError("udp needs a rate. Add rate_mbps.")
+        if self.end_s < self.start_s + 1:
+            raise ValueError("this lasts less than a second. Make end_s later.")
+        if self.kind == "ping" and (self.end_s - self.start_s) * (self.rate_pps or 1) > 65_535:
+            raise ValueError(
+                "ping numbers only 65,535 packets. Lower rate_pps, or split it in two."
+            )
+        return self
+
+
+def _as_list(value: object) -> object:
+    return [value] if isinstance(value, dict) else value
+
+
 class FlowTable(Table):
     """Each end is a station's or a city's name, "lat,lon", or { name, lat, lon }."""
 
     src: PlaceEntry
     dst: PlaceEntry
+    traffic: Annotated[
+        list[TrafficTable],
+        BeforeValidator(_as_list, json_schema_input_type=TrafficTable | list[TrafficTable]),
+    ] = []
 
 
 class QualityTable(Table):
     bandwidth_mbps: Bandwidth = 0.0
     loss_percent: Loss = 0.0
     jitter_ms: Jitter = 0.0
+    buffer_ms: Buffer = LinkQuality.buffer_ms
 
 
 class GroundQualityTable(QualityTable):
@@ -248,6 +298,7 @@ class OverrideTable(Table):
     bandwidth_mbps: Bandwidth | None = None
     loss_percent: Loss | None = None
     jitter_ms: Jitter | None = None
+    buffer_ms: Buffer | None = None
 
 
 class LinksTable(Table):

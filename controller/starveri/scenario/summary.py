@@ -37,6 +37,11 @@ def summary_json(scenario: Scenario) -> dict[str, Any]:
         "verification": asdict(scenario.verification),
         "places": [vars(place) for place in scenario.places],
         "flows": [{"src": flow.src.name, "dst": flow.dst.name} for flow in scenario.flows],
+        "traffic": [
+            {"src": each.flow.src.name, "dst": each.flow.dst.name}
+            | {key: value for key, value in vars(each).items() if key != "flow"}
+            for each in scenario.traffic
+        ],
         "links": _links_json(scenario.links),
         "failures": [
             {
@@ -89,6 +94,10 @@ def summary_text(scenario: Scenario) -> str:
         "Node image": [scenario.node_image] if scenario.node_image else [],
         "Places": [_place_line(place) for place in scenario.places],
         "Flows": [f"{flow.src.name} -> {flow.dst.name}" for flow in scenario.flows] or ["none"],
+        "Traffic": [
+            f"{t.flow.src.name} -> {t.flow.dst.name}: {t.kind} from {t.start_s:g} to {t.end_s:g} s"
+            for t in scenario.traffic
+        ],
     }
     lines = [
         f"{scenario.name} is valid: {_count(scenario.satellite_count, 'satellite')}, "
@@ -166,6 +175,8 @@ def _area_line(area: RiskArea) -> str:
 
 def _quality(quality: LinkQuality) -> str:
     rate = f"{quality.bandwidth_mbps:,.10g} Mbit/s" if quality.bandwidth_mbps else "no rate limit"
+    if quality.buffer_ms != LinkQuality.buffer_ms:
+        rate += f", a buffer of {quality.buffer_ms:g} ms"
     jitter = f", {quality.jitter_ms:g} ms of jitter" if quality.jitter_ms else ""
     return f"{rate}, {quality.loss_percent:g} % loss{jitter}"
 

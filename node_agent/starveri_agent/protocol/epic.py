@@ -8,8 +8,8 @@ bytes of the same MAC, and the destination's MAC covers those replacements.
 from hmac import compare_digest
 
 from starveri_agent.protocol import ipv6
-from starveri_agent.protocol.keys import Identity, MacKey
-from starveri_agent.protocol.session import Route, Session, shared_keys
+from starveri_agent.protocol.keys import Identity
+from starveri_agent.protocol.session import Route, Session, shared_secrets
 from starveri_agent.protocol.verdict import Reason, RejectedError
 
 OPTION_TYPE = 0x1E  # the other experimental type that routers skip (RFC 4727)
@@ -21,8 +21,8 @@ _HOPS_AT = 68
 _HOP_BYTES = 5
 
 
-def keys(identity: Identity, route: Route) -> dict[int, MacKey]:
-    return shared_keys(identity, route, route.src, (route.dst, *route.leg_ends))
+def secrets(identity: Identity, route: Route) -> dict[int, bytes]:
+    return shared_secrets(identity, route, route.src, (route.dst, *route.leg_ends))
 
 
 def header_bytes(satellite_count: int) -> int:

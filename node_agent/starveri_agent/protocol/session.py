@@ -76,6 +76,11 @@ class SendingRule(NamedTuple):
     from_us: int
     until_us: int
     session_or_refusal: int | str
+    # A source keeps to the rate of its path's slowest link, so that packets queue before they are
+    # stamped, where waiting counts against no leg. 0 is no limit.
+    ps_per_byte: int = 0
+    extra_bytes: int = 0  # what a packet has more on a link
+    buffer_bytes: int = 0
 
 
 class ReplayWindow:
@@ -114,20 +119,20 @@ class Session:
         self.dst_address = node_address(route.dst)
         self.replays = ReplayWindow(max_age_us)
         self._max_age_us = max_age_us
-        self._windows: list[Window] = []
+        self.windows: list[Window] = []
         self._last_sent_us = -1
 
     def add_window(self, window: Window, now_us: int) -> None:
         """Replace the window that starts at the same time, and forget those out of use."""
-        self._windows = [window] + [
+        self.windows = [window] + [
             kept
-            for kept in self._windows
+            for kept in self.windows
             if kept.from_us != window.from_us and now_us - kept.until_us <= self._max_age_us
         ]
 
     def limits_at(self, sent_us: int) -> tuple[int, ...]:
         """A packet is judged by the limits of the step in which it was sent."""
-        for from_us, until_us, limits_us in self._windows:
+        for from_us, until_us, limits_us in self.windows:
             if from_us <= sent_us < until_us:
                 return limits_us
         raise RejectedError(Reason.EXPIRED)
@@ -138,12 +143,12 @@ class Session:
         return self._last_sent_us
 
 
-def shared_keys(
+def shared_secrets(
     identity: Identity, route: Route, hub: int, others: tuple[int, ...]
-) -> dict[int, MacKey]:
-    """A node's keys, by stamp, where one end, the hub, shares a key with each of the others."""
+) -> dict[int, bytes]:
+    """A node's, by stamp, where one end, the hub, shares a secret with each of the others."""
     return {
-        stamp: identity.key_with(node if identity.node == hub else hub, route.purpose(stamp))
+        stamp: identity.secret_with(node if identity.node == hub else hub, route.purpose(stamp))
         for stamp, node in enumerate(others)
         if identity.node in (hub, node)
     }

@@ -12,7 +12,7 @@ from starveri_agent.protocol import ipv6, option, sealing
 from starveri_agent.protocol.addresses import UPLINK
 from starveri_agent.protocol.keys import Identity, MacKey
 from starveri_agent.protocol.option import MAC_BYTES, NO_MAC, Auth, Stamp
-from starveri_agent.protocol.session import Route, Session, shared_keys
+from starveri_agent.protocol.session import Route, Session, shared_secrets
 from starveri_agent.protocol.timing import STAMP_MASK, elapsed_us, too_slow
 from starveri_agent.protocol.verdict import Reason, RejectedError
 
@@ -21,16 +21,14 @@ _SOURCE_FIELDS = struct.Struct("!q32s")
 _CHECKPOINT_FIELDS = struct.Struct("!I4sI32s")
 
 
-def keys(identity: Identity, route: Route) -> dict[int, MacKey]:
-    return shared_keys(identity, route, route.dst, (route.src, *route.checkpoints))
+def secrets(identity: Identity, route: Route) -> dict[int, bytes]:
+    return shared_secrets(identity, route, route.dst, (route.src, *route.checkpoints))
 
 
-def seal_key(identity: Identity, route: Route) -> sealing.SealKey | None:
+def seal_secret(identity: Identity, route: Route) -> bytes | None:
     """Only the two ends have it."""
     peer = {route.src: route.dst, route.dst: route.src}.get(identity.node)
-    if peer is None:
-        return None
-    return sealing.SealKey(identity.secret_with(peer, b"seal " + route.purpose(0)))
+    return None if peer is None else identity.secret_with(peer, b"seal " + route.purpose(0))
 
 
 def stamp_at_source(packet: bytes, session: Session, now_us: int) -> bytes:

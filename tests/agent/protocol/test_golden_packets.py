@@ -123,7 +123,7 @@ def test_a_sealed_payload_is_what_the_format_says_and_only_the_ends_have_its_key
     assert {(packet[40], packet[96:]) for packet in on_legs} == {(254, sealed)}
     assert delivered[8:] == echo_request()[8:]
     assert option.decode(flow.send()).payload[:8] != sealed[:8]  # in the same microsecond
-    holders = [n for n in flow.nodes if starveri.seal_key(flow.nodes[n].identity, flow.route)]
+    holders = [n for n in flow.nodes if starveri.seal_secret(flow.nodes[n].identity, flow.route)]
     assert holders == [80, 81]
 
 

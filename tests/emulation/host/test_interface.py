@@ -54,6 +54,9 @@ def test_a_network_works_with_only_bytes_between_it_and_its_host(monkeypatch):
         first, second = net.plan("Lisbon", "Mumbai").path[:2]
         assert net.link_traffic(first, second).sent_packets >= 3
         assert second in [neighbour for _, neighbour in net.routes(first)]
+        assert net.run(second, ["true"]).returncode == 0
+        net.attack("hijack")
+        assert {r.verdict for r in pings()} == {"detour"}
         net.attack("forge-timestamp")
         assert {(r.entered_risk, r.accepted) for r in pings()} == {(True, False)}
         net.stop_attack()

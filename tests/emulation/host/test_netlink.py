@@ -8,7 +8,7 @@ from pyroute2.netlink import NLM_F_REQUEST, rtnl
 from pyroute2.netlink.nfnetlink.nftsocket import nft_rule_msg
 from pyroute2.netlink.rtnl.rtmsg import rtmsg
 
-from starveri.emulation.host.kernel import firewall, routing
+from starveri.emulation.host.kernel import firewall, routing, traffic_control
 from starveri.emulation.host.links import netem
 
 RULE = firewall.arrived_on(1) + firewall.bound_for(bytes(6)) + firewall.set_mark(2)
@@ -35,13 +35,21 @@ ENCODERS = {
     routing._route: (data(0, 2, 4, 16), number, number, number),
     routing._arrival_rule: (data(16), name, number),
     routing._mark_rule: (number, number),
-    netem._qdisc: (number, number, number, number, data(8), data(8), data(0, 8)),
+    traffic_control.new_hooks: (number,),
+    traffic_control.new_program: (number, number, number),
+    traffic_control.delete_filters: (number,),
+    traffic_control._policer: (number, data(56), data(8)),
+    netem._qdisc: (number, number, number, data(8), data(8), data(0, 8)),
     firewall._new_rule: (data(0), data(4), data(0), data(2, 6, 16), data(4), data(0), data(0)),
 }
 
 
 def test_no_templated_encoder_is_left_out():
-    values = [value for module in (routing, firewall, netem) for value in vars(module).values()]
+    values = [
+        value
+        for module in (routing, firewall, netem, traffic_control)
+        for value in vars(module).values()
+    ]
     assert {v for v in values if getattr(v, "__code__", 0) is routing.link_up.__code__} == {
         *ENCODERS
     }

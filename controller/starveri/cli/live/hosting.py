@@ -10,7 +10,7 @@ from contextlib import ExitStack, contextmanager
 from typing import TYPE_CHECKING, Any
 
 from starveri.cli.options import say
-from starveri.emulation.host.backends import LinksName, RuntimeName
+from starveri.emulation.host.backends import DatapathName, LinksName, RuntimeName
 
 if TYPE_CHECKING:
     from starveri.emulation.testbed import Testbed
@@ -40,15 +40,14 @@ def _interrupt(*_: object) -> None:
 def hosted(
     scenario: Scenario,
     name: str,
-    runtime: RuntimeName | None,
-    links: LinksName | None,
+    wanted: tuple[RuntimeName | None, LinksName | None, DatapathName | None],
     map_server: MapServer | None = None,
     **options: Any,
 ) -> Iterator[Testbed]:
     """A testbed that other commands can reach, and that any ending signal takes down."""
     from starveri.emulation.host import preflight
 
-    backends = preflight.choose(scenario, runtime, links)  # what follows needs Linux
+    backends = preflight.choose(scenario, *wanted, say)  # what follows needs Linux
     from starveri.emulation.control import registry, server
     from starveri.emulation.testbed import Testbed
 

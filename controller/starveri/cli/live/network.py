@@ -144,17 +144,27 @@ def link(
     jitter_ms: Annotated[
         float | None, typer.Option(help="The mean of a random wait at each crossing.")
     ] = None,
+    buffer_ms: Annotated[
+        float | None, typer.Option(help="What may queue, at its bandwidth.")
+    ] = None,
 ) -> None:
-    """Set the bandwidth, loss or jitter of the link between two nodes."""
-    given = {"bandwidth_mbps": bandwidth_mbps, "loss_percent": loss_percent, "jitter_ms": jitter_ms}
+    """Set the bandwidth, loss, jitter or buffer of the link between two nodes."""
+    given = {
+        "bandwidth_mbps": bandwidth_mbps,
+        "loss_percent": loss_percent,
+        "jitter_ms": jitter_ms,
+        "buffer_ms": buffer_ms,
+    }
     if all(value is None for value in given.values()):
         raise InputError(
-            "nothing to set. Give `--bandwidth-mbps`, `--loss-percent` or `--jitter-ms`."
+            "nothing to set. Give `--bandwidth-mbps`, `--loss-percent`, `--jitter-ms`"
+            " or `--buffer-ms`."
         )
     now = ask(name, "set_link", a=a, b=b, **given)
     jitter = f", {now['jitter_ms']:g} ms of jitter" if now["jitter_ms"] else ""
     bandwidth = f"{now['bandwidth_mbps']:g} Mbit/s" if now["bandwidth_mbps"] else "no limit"
-    print(f"{_part(a, b)}: {bandwidth}, {now['loss_percent']:g} % loss{jitter}")
+    buffer = "" if buffer_ms is None else f", a buffer of {buffer_ms:g} ms"
+    print(f"{_part(a, b)}: {bandwidth}, {now['loss_percent']:g} % loss{jitter}{buffer}")
 
 
 def _part(satellite: str, neighbour: str | None) -> str:

@@ -5,12 +5,17 @@ from typing import Annotated
 
 import typer
 
-from starveri.emulation.host.backends import LinksName, RuntimeName
+from starveri.emulation.host.backends import DatapathName, LinksName, RuntimeName
 
 RuntimeOption = Annotated[
     RuntimeName | None, typer.Option(help="Default: Docker if it answers, up to 200 nodes.")
 ]
-LinksOption = Annotated[LinksName | None, typer.Option(help="Default: netem if the kernel has it.")]
+LinksOption = Annotated[
+    LinksName | None, typer.Option(help="Default: the first that the kernel has.")
+]
+DatapathOption = Annotated[
+    DatapathName | None, typer.Option(help="Default: compiled, if it can be built.")
+]
 NewNameOption = Annotated[str | None, typer.Option("--name", help="What to call the network.")]
 NameOption = Annotated[str | None, typer.Option("--name", help="Which network, if several are up.")]
 CountOption = Annotated[int, typer.Option("--count", "-c", help="Echo requests to send.")]

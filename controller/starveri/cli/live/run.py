@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack
+from dataclasses import asdict
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -12,13 +14,13 @@ import typer
 from starveri.cli import options
 from starveri.cli.live import hosting
 from starveri.cli.live import options as live_options
-from starveri.cli.live.text import ping_line, summary_line
+from starveri.cli.live.text import ping_line, summary_line, traffic_line
 from starveri.cli.map_files import HtmlOption, replayed
 from starveri.cli.options import say
 from starveri.errors import InputError, StarVeriError
 
 if TYPE_CHECKING:
-    from starveri.emulation.telemetry.results import PingResult
+    from starveri.emulation.telemetry.results import PingResult, TrafficResult
     from starveri.emulation.testbed import Testbed
     from starveri.scenario.model import Scenario
 
@@ -40,8 +42,9 @@ def run(
     output: live_options.ResultsOption = None,
     html: HtmlOption = None,
     as_json: options.JsonOption = False,
+    datapath: live_options.DatapathOption = None,
 ) -> None:
-    """Bring a network up, ping every flow, summarise, and take it down."""
+    """Bring a network up, ping every flow, play its traffic, summarise, and take it down."""
     from starveri.emulation.attacks.catalogue import find_attack
     from starveri.emulation.telemetry.results import summarise
     from starveri.emulation.traffic.ping import PingSettings
@@ -49,6 +52,12 @@ def run(
     scenario = options.open_scenario(source, planner, threshold, theta)
     if not scenario.flows:
         raise InputError(f"{source}: there is no flow to ping. Add [[flows]], or use `up`.")
+    for traffic in scenario.traffic:
+        if traffic.end_s <= at:
+            raise InputError(
+                f"{source}: the {traffic.kind} traffic from {traffic.flow.src.name} ends at"
+                f" {traffic.end_s:g} s, before `--at`. Start earlier, or change its times."
+            )
     PingSettings(count, interval)
     if attack is not None:
         find_attack(attack)
@@ -56,7 +65,9 @@ def run(
     name = name or _own_name(scenario)
     with (
         replayed(scenario, output, html) as results_path,
-        hosting.hosted(scenario, name, runtime, links, at_s=at, output=results_path) as net,
+        hosting.hosted(
+            scenario, name, (runtime, links, datapath), at_s=at, output=results_path
+        ) as net,
     ):
         show(headline(net))
         _explain_refusals(net)
@@ -64,21 +75,33 @@ def run(
         for flow in scenario.flows:
             if why := spared.get((flow.src.name, flow.dst.name)):
                 say(f"{attack} cannot apply to {flow.src.name} -> {flow.dst.name} now: {why}")
+        playing = _start_traffic(net)
         results = ping_all(net, count, interval, show)
+        played = [future.result() for future in playing]
         facts, health, startup_s = net.facts(), net.health(), net.startup_s
     flows = [
-        summarise(f.src.name, f.dst.name, r) for f, r in zip(scenario.flows, results, strict=True)
+        summarise(flow.src.name, flow.dst.name, of_flow)
+        | {
+            "traffic": [
+                asdict(r) for t, r in zip(scenario.traffic, played, strict=True) if t.flow is flow
+            ]
+        }
+        for flow, of_flow in zip(scenario.flows, results, strict=True)
     ]
     if as_json:
         extras = {"startup_s": startup_s, "attack": attack, "flows": flows, "health": health}
         options.print_json(facts | extras)
     else:
-        print("", *map(summary_line, flows), sep="\n")
+        print("", *map(summary_line, flows), *map(traffic_line, played), sep="\n")
     for warning in health["warnings"]:
         say(f"warning: {warning}")
     if attack and not any(flow["attacked"] for flow in flows):
         raise StarVeriError(
             f"{attack} reached no packet. Try another time (`--at`) or other flows."
+        )
+    if not attack and (failed := next((result for result in played if result.error), None)):
+        raise StarVeriError(
+            f"the {failed.traffic} traffic from {failed.src} did not run: {failed.error}"
         )
     if all(flow["lost"] == flow["sent"] for flow in flows):
         raise StarVeriError("every packet was lost. Check the links' loss, and `starveri doctor`.")
@@ -91,7 +114,7 @@ def demo(
     from starveri.emulation.telemetry.results import summarise
 
     scenario = options.open_scenario("demo")
-    with hosting.hosted(scenario, _own_name(scenario), runtime, links) as net:
+    with hosting.hosted(scenario, _own_name(scenario), (runtime, links, None)) as net:
         _print(headline(net))
         _print("\nHonest pings go around Egypt. Watch the relays change at a handover.")
         honest = ping_all(net, 20, 1.0, _print)[0]
@@ -110,7 +133,7 @@ def demo(
 def headline(net: Testbed) -> str:
     return (
         "{name} is up after {startup_s:.1f} s: {nodes} nodes in {runtime}, delays by {links},"
-        " {planner} planner, {threshold} threshold"
+        " {datapath} datapath, {planner} planner, {threshold} threshold"
     ).format(startup_s=net.startup_s, **net.facts())
 
 
@@ -124,6 +147,14 @@ def ping_all(
         started = (net.start_ping(f.src, f.dst, count, interval_s) for f in net.scenario.flows)
         pings = [*map(running.enter_context, started)]
         return follow(pings, 0.02 + len(pings) / 2000, lambda result: show(ping_line(result)))
+
+
+def _start_traffic(net: Testbed) -> list[Future[TrafficResult]]:
+    """Each has a thread, which ends with the network at the latest."""
+    pool = ThreadPoolExecutor(len(net.scenario.traffic) + 1)
+    playing = [pool.submit(net.play, traffic) for traffic in net.scenario.traffic]
+    pool.shutdown(wait=False)
+    return playing
 
 
 def _explain_refusals(net: Testbed) -> None:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 from starveri.report.legs import each_leg
 
 if TYPE_CHECKING:
-    from starveri.emulation.telemetry.results import PingResult
+    from starveri.emulation.telemetry.results import PingResult, TrafficResult
 
 
 def ping_line(result: PingResult) -> str:
@@ -72,10 +72,21 @@ def summary_line(flow: Mapping[str, Any]) -> str:
     return line
 
 
+def traffic_line(result: TrafficResult) -> str:
+    achieved = f"{result.goodput_mbps:.3f} Mbit/s, {result.loss_percent:.1f} % lost"
+    delay = "" if result.delay_ms is None else f", {result.delay_ms:.2f} ms one way"
+    return (
+        f"{result.src} -> {result.dst}, {result.traffic} from {result.start_s:.1f} to"
+        f" {result.end_s:.1f} s: {result.error or achieved}{delay}; {result.accepted} accepted,"
+        f" {_reasons(result.rejected)}; {_risk(vars(result))}"
+    )
+
+
 def status_lines(status: Mapping[str, Any]) -> Iterator[str]:
     yield (
         f"{status['name']}: {status['scenario']} at {status['time_s']:g} s, {status['nodes']} nodes"
-        f" ({status['runtime']}, {status['links']}), {status['planner']} planner,"
+        f" ({status['runtime']}, {status['links']}, {status['datapath']} datapath),"
+        f" {status['planner']} planner,"
         f" {status['threshold']} threshold"
     )
     if status.get("map"):

@@ -45,6 +45,7 @@ def up(
     ] = None,
     no_map: Annotated[bool, typer.Option("--no-map", help="Serve no map.")] = False,
     as_json: options.JsonOption = False,
+    datapath: live_options.DatapathOption = None,
 ) -> None:
     """Bring a network up, until Ctrl-C or `down`."""
     if no_map and map_port is not None:
@@ -52,7 +53,7 @@ def up(
     scenario = options.open_scenario(source, planner, threshold, theta)
     from starveri.emulation.host import preflight
 
-    preflight.choose(scenario, runtime, links)  # what follows needs Linux
+    preflight.choose(scenario, runtime, links, datapath)  # what follows needs Linux
     from starveri.emulation.control import registry
     from starveri.report.map.server import MapServer
 
@@ -63,7 +64,13 @@ def up(
         with (
             nullcontext() if no_map else MapServer(scenario, map_port) as map_server,
             hosting.hosted(
-                scenario, name, runtime, links, map_server, at_s=at, loop=loop, output=output
+                scenario,
+                name,
+                (runtime, links, datapath),
+                map_server,
+                at_s=at,
+                loop=loop,
+                output=output,
             ) as net,
         ):
             _prove_that_packets_cross(net)

@@ -30,7 +30,10 @@ class _Agent:
 
 
 class Agents:
-    def __init__(self, runtime: Runtime, poller: Poller, events: HostEvents) -> None:
+    def __init__(
+        self, runtime: Runtime, poller: Poller, events: HostEvents, is_compiled: bool
+    ) -> None:
+        self._is_compiled = is_compiled
         self.work: dict[int, Work] = {}
         self._runtime, self._poller, self._events = runtime, poller, events
         self._changed = threading.Condition(poller.lock)
@@ -48,7 +51,7 @@ class Agents:
             agent.nodes.append(node)
             self._of_node[node] = agent
             self._public_keys.pop(node, None)
-            self.send([Serve(node, stack.path if shared else None)])
+            self.send([Serve(node, stack.path if shared else None, self._is_compiled)])
 
     def await_public_keys(self, nodes: list[int]) -> dict[int, bytes]:
         deadline_s = time.monotonic() + _START_PATIENCE_S

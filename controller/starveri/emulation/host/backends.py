@@ -3,9 +3,11 @@
 from typing import Literal, NamedTuple
 
 RuntimeName = Literal["docker", "namespaces"]
-LinksName = Literal["netem", "delay-line"]
+LinksName = Literal["netem", "ebpf", "delay-line"]
+DatapathName = Literal["compiled", "python"]
 
 
 class Backends(NamedTuple):
     runtime: RuntimeName
     links: LinksName
+    datapath: DatapathName

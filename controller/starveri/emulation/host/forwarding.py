@@ -21,7 +21,8 @@ from starveri.emulation.host.taps import Taps
 
 class Forwarding:
     def __init__(self, stacks: Mapping[int, Stack], links: Veths, taps: Taps) -> None:
-        self._stacks, self._ifindex, self._taps = stacks, links.ifindex, taps
+        self._stacks, self._taps = stacks, taps
+        self._ifindex, self._watch = links.open, links.watch
         self._undo: dict[str, list[Callable[[], None]]] = {}
         self._bounced: defaultdict[int, list[tuple[int, bytes]]] = defaultdict(list)
 
@@ -30,6 +31,9 @@ class Forwarding:
         routes: defaultdict[int, list[bytes]] = defaultdict(list)  # one request for each node
         for rule in rules:
             node, address = rule.node, rule.address
+            if isinstance(rule, Bounce | Intercept):  # they use the mark that carries the time
+                self._watch(node)
+                undo.append(partial(self._watch, node, -1))
             match rule:
                 case StaticRoute():
                     ifindex = self._ifindex(node, rule.next_hop)

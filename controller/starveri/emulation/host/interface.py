@@ -148,6 +148,12 @@ class Host(Protocol):
 
     def sniff_only(self, satellites: set[int]) -> None: ...
 
+    def watch(self, node: int) -> None:
+        """From now on, let no packet reach the node ahead of its time: a program may look."""
+
+    def is_queueing(self, path: tuple[int, ...]) -> bool:
+        """Whether a link on it has lately had half of its buffer full."""
+
     def send(self, commands: Sequence[NodeCommand]) -> None:
         """It never waits for an agent."""
 

@@ -3,7 +3,8 @@
 import time
 from collections import Counter
 from collections.abc import Sequence
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, suppress
+from itertools import pairwise
 
 from starveri.emulation.host import node_setup
 from starveri.emulation.host.agents import Agents
@@ -13,6 +14,7 @@ from starveri.emulation.host.interface import (
     HostHealth,
     HostSettings,
     LinkTraffic,
+    NodeKind,
     NodeSpec,
     interface_name,
 )
@@ -32,13 +34,16 @@ class LocalHost:
         self.stacks: dict[int, Stack] = {}
         self._verifies, self._events = settings.verifies, events
         self._earlier_drops: Counter[str] = Counter()  # on nodes that have been replaced
+        is_compiled = settings.backends.datapath == "compiled"
         with ExitStack() as parts:
             keep = parts.enter_context
             self.runtime = keep(closing(_open_runtime(settings, events)))
             parts.callback(self._close_stacks)
             self.links = links = keep(closing(Veths(settings, self.stacks)))
             reports = keep(closing(Poller("reports", events.on_failure)))
-            self._agents = agents = keep(closing(Agents(self.runtime, reports, events)))
+            self._agents = agents = keep(
+                closing(Agents(self.runtime, reports, events, is_compiled))
+            )
             attacker = keep(closing(Poller("attacker", events.on_failure)))
             taps = keep(closing(Taps(attacker, events.on_intercepted)))
             sniffer = keep(closing(Sniffer(self.stacks, reports, events.on_sniffed)))
@@ -48,7 +53,8 @@ class LocalHost:
         self.start_trace = links.delay.start_trace
         self.install, self.uninstall = forwarding.install, forwarding.uninstall
         self.send, self.sync, self.take_lost_nodes = agents.send, agents.sync, agents.take_lost
-        self.sniff_only = sniffer.sniff_only
+        self._sniffer = sniffer
+        self._sniffed: set[int] = set()
 
     def now_us(self) -> int:
         return time.monotonic_ns() // 1000
@@ -58,6 +64,8 @@ class LocalHost:
             if replaced := self.stacks.get(spec.node):
                 self.links.detach(spec.node)
                 replaced.close()
+            elif spec.kind is NodeKind.GROUND and not self._verifies:
+                self.links.watch(spec.node)  # no agent holds its programs' packets
             self.stacks[spec.node] = stack
             node_setup.prepare(spec, stack, self.links.delay.chains(), self._verifies)
             self.links.attach(spec.node)
@@ -75,16 +83,32 @@ class LocalHost:
             self._agents.serve(node, self.stacks[node])
         return self._agents.await_public_keys(nodes)
 
+    def sniff_only(self, satellites: set[int]) -> None:
+        for satellite in satellites ^ self._sniffed:
+            self.links.watch(satellite, 1 if satellite in satellites else -1)
+        self._sniffed = satellites
+        self._sniffer.sniff_only(satellites)
+
+    def watch(self, node: int) -> None:
+        self.links.watch(node)
+
+    def is_queueing(self, path: tuple[int, ...]) -> bool:
+        with suppress(KeyError, OSError):  # a link or a node has just gone
+            return any(self.links.is_queueing(*hop) for hop in pairwise(path))
+        return False
+
     def command_prefix(self, node: int) -> list[str]:
         return self.runtime.command_prefix(node, self.stacks[node])
 
     def routes(self, node: int) -> list[tuple[str, int]]:
         neighbours = {interface_name(other): other for other in self.links.neighbours(node)}
+        for other in neighbours.values():
+            self.links.open(node, other)
         listed = self.stacks[node].routes()
         return [(prefix, neighbours[name]) for prefix, name in listed if name in neighbours]
 
     def link_traffic(self, node: int, neighbour: int) -> LinkTraffic:
-        return self.stacks[node].traffic(interface_name(neighbour))
+        return LinkTraffic(*self.links.sent(node, neighbour), *self.links.sent(neighbour, node))
 
     def check(self) -> None:
         self.links.delay.health()
@@ -92,6 +116,7 @@ class LocalHost:
     def health(self, nodes: set[int]) -> HostHealth:
         work = dict(self._agents.work)
         drops = {cause: n + self._earlier_drops[cause] for cause, n in self._drops(nodes).items()}
+        drops["queue_drops"] += sum(of_node.shed for of_node in work.values())
         drops["unsent"] = sum(of_node.unsent for of_node in work.values())
         drops["unreported"] = self._agents.unreported
         return HostHealth(drops, self.links.delay.health(), work)

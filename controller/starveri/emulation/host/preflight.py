@@ -5,10 +5,11 @@ import os
 import shutil
 import sys
 from collections.abc import Callable
+from contextlib import closing
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, get_args, get_type_hints
 
-from starveri.emulation.host.backends import Backends, LinksName, RuntimeName
+from starveri.emulation.host.backends import Backends, DatapathName, LinksName, RuntimeName
 from starveri.errors import InputError, StarVeriError
 from starveri.scenario.model import LinkQuality, Scenario
 from starveri_agent.protocol.addresses import MAX_NODE
@@ -42,13 +43,24 @@ def examine() -> list[Finding]:
     if not findings[1].problem:
         findings.append(Finding("IPv6, veth, queues and policy routing", _no_kernel_basics()))
         findings.append(Finding("netem", _no_netem(), is_needed=False))
+        findings.append(Finding("eBPF", _no_ebpf(), is_needed=False))
+    findings.append(Finding("the compiled core", _no_core(), is_needed=False))
     return [*findings, Finding("Docker", no_docker(), is_needed=False)]
 
 
-def choose(scenario: Scenario, runtime: RuntimeName | None, links: LinksName | None) -> Backends:
+def choose(
+    scenario: Scenario,
+    runtime: RuntimeName | None,
+    links: LinksName | None,
+    datapath: DatapathName | None = None,
+    say: Callable[[str], None] = lambda message: None,
+) -> Backends:
     """Fill in what was not asked for, or raise the first reason why the network cannot start."""
-    if runtime not in (None, "docker", "namespaces") or links not in (None, "netem", "delay-line"):
-        raise InputError("the runtime is docker or namespaces, and links are netem or delay-line.")
+    for name, given, kind in zip(
+        Backends._fields, (runtime, links, datapath), get_type_hints(Backends).values(), strict=True
+    ):
+        if given not in (None, *get_args(kind)):
+            raise InputError(f"{name} is {given!r}. Use one of: {', '.join(get_args(kind))}.")
     nodes = scenario.satellite_count + len({p for f in scenario.flows for p in (f.src, f.dst)})
     if nodes > MAX_NODE:
         raise InputError(f"{nodes} nodes are too many to run live: the most is {MAX_NODE}.")
@@ -67,9 +79,19 @@ def choose(scenario: Scenario, runtime: RuntimeName | None, links: LinksName | N
     _require(_too_few_descriptors(nodes * _DESCRIPTORS_PER_NODE[runtime] + _SPARE_DESCRIPTORS))
     _require(_too_little_memory(_BASE_MB + nodes * _MB_PER_NODE[runtime], runtime))
     _require(_no_kernel_basics())
-    if links == "netem":
-        _require(_no_netem())
-    return Backends(runtime, links or ("delay-line" if _no_netem() else "netem"))
+    if links in _LINKS_LACKS:
+        _require(_LINKS_LACKS[links]())
+    elif links is None and not _no_netem():
+        links = "netem"
+    elif links is None and (problem := _no_ebpf()):
+        say(f"warning: links fall back to the delay line, which is much slower: {problem}")
+        links = "delay-line"
+    problem = None if datapath == "python" or runtime == "docker" else _no_core()
+    if datapath == "compiled":
+        _require(problem)
+    elif problem:
+        say(f"warning: agents fall back to Python, which is much slower: {problem}")
+    return Backends(runtime, links or "ebpf", datapath or ("python" if problem else "compiled"))
 
 
 def _require(problem: str | None) -> None:
@@ -168,13 +190,42 @@ def _no_kernel_basics() -> str | None:
 
 def _no_netem() -> str | None:
     from starveri.emulation.host.kernel import trial
-    from starveri.emulation.host.links.netem import qdisc_message
+    from starveri.emulation.host.links.netem import buffer_messages, qdisc_message
 
+    limited = trial.IFINDEX, LinkQuality(bandwidth_mbps=1)
+    messages = qdisc_message(trial.IFINDEX, 1, LinkQuality()), *buffer_messages(*limited)
     return _refusal(
-        lambda: trial.try_on_link("use netem", qdisc_message(trial.IFINDEX, 1, LinkQuality())),
-        "Load it (`sudo modprobe sch_netem`), or use `--links delay-line`, which is the default"
-        " without it.",
+        lambda: trial.try_on_link("use netem", *messages),
+        "Load it (`sudo modprobe -a sch_netem sch_ingress cls_matchall act_police`), or leave"
+        " `--links` out.",
     )
+
+
+def _no_ebpf() -> str | None:
+    from starveri.emulation.host.kernel import trial
+    from starveri.emulation.host.links.ebpf_programs import Programs
+
+    def attempt() -> None:
+        with closing(Programs(1)) as programs:
+            trial.try_on_link("attach an eBPF program", *programs.setup_messages(trial.IFINDEX))
+
+    return _refusal(attempt, "That needs Linux 5.18 or later, with sch_ingress and cls_bpf.")
+
+
+_LINKS_LACKS = {"netem": _no_netem, "ebpf": _no_ebpf}
+
+
+def _no_core() -> str | None:
+    """Builds it if need be. Containers have their own, in their image."""
+    from starveri_agent.core.binding import core
+
+    try:
+        core()
+    except OSError as error:
+        return (
+            f"the compiled core cannot be built ({error}). Run `sudo apt install gcc libssl-dev`."
+        )
+    return None
 
 
 def _refusal(attempt: Callable[[], None], fix: str) -> str | None:

@@ -1,7 +1,7 @@
 """Turns each step's plans into sessions, ahead of time, and keeps the links in step."""
 
 import math
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, field, replace
 from itertools import count
 
@@ -9,6 +9,7 @@ from starveri.constellation.constellation import Constellation
 from starveri.constellation.snapshot import Snapshot
 from starveri.emulation.attacks.sabotage import Attack, NotApplicableError, Sabotage
 from starveri.emulation.host.interface import Host, Pair
+from starveri.emulation.scheduling import buffers
 from starveri.emulation.scheduling.clock import MAX_FLIGHT_US, Clock
 from starveri.emulation.scheduling.installer import Installer
 from starveri.emulation.scheduling.nodes import Direction, Nodes
@@ -145,14 +146,25 @@ class Scheduler:
                     self._issue_limits(step, direction, legs)
             self._steps[step.index] = step
         self.host.sniff_only(self._risk_satellites())
+        paces = self.scheme == "starveri" and self.topology.links.have_bandwidths
+        legs_in_use = self._legs(self._steps.values()) if paces else []
+        self.topology.limit_buffers(
+            buffers.buffer_limits_ms(legs_in_use, self.topology, self._rules)
+        )
         if at_once:  # no source may use a session before its other members know it
             members = {n for step in steps for s in step.sessions.values() for n in s.members}
             self.outbox.sync(members, _SYNC_PATIENCE_S)
         for step in steps:
             span_us = self._span_us(step)
             for (src, dst), plan in step.plans.items():
-                use = step.sessions[src, dst].route.session if plan.ok else plan.status
-                self.outbox.put(SetSendingRule(src, dst, SendingRule(*span_us, use)))
+                session = step.sessions.get((src, dst))
+                pace = (
+                    buffers.pace(session, self.topology, self._rules) if session and paces else ()
+                )
+                rule = SendingRule(
+                    *span_us, session.route.session if session else plan.status, *pace
+                )
+                self.outbox.put(SetSendingRule(src, dst, rule))
         self.outbox.flush()
         if at_once:
             self.outbox.sync({src for s in steps for src, _ in s.plans}, _SYNC_PATIENCE_S)
@@ -225,14 +237,14 @@ class Scheduler:
         for direction, session in step.sessions.items():
             self._issue_limits(step, direction, session.limits[step.index].legs)
 
+    def _legs(self, steps: Iterable[LiveStep]) -> list[LiveLeg]:
+        limits = (s.limits_near(step.index) for step in steps for s in step.sessions.values())
+        return [leg for of_session in limits for leg in of_session.legs]
+
     def _probe(self) -> None:
-        legs = [
-            leg
-            for index in self._window()
-            for session in self._steps[index].sessions.values()
-            for leg in session.limits[index].legs
-        ]
-        self.prober.probe(legs, self.clock.now_us())
+        self.prober.probe(
+            self._legs(map(self._steps.__getitem__, self._window())), self.clock.now_us()
+        )
         self.outbox.flush()
 
     def _ground_delays_ms(self, snapshot: Snapshot) -> dict[Pair, float]:

@@ -1,7 +1,10 @@
 """Which links exist, and each one's delay and quality in this step."""
 
+import math
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -22,6 +25,7 @@ class Topology:
         self._host, self._nodes = host, nodes
         self._users: Counter[Pair] = Counter()
         self._outage = Outage()
+        self._buffer_limits_ms: dict[Pair, float] = {}
         self._grid: list[Pair] = [(a, b) for a, b in first.layout.link_ends.tolist()]
         self._grid_index = {ends: index for index, ends in enumerate(self._grid)}
         self._grid_delay_us = np.rint(first.link_delay_ms * 1000).astype(np.int64)
@@ -79,6 +83,15 @@ class Topology:
         of_satellites = {pair(a, b) for a in changes.satellites for b in self._neighbours[a]}
         self._send(changes.links | of_satellites)
 
+    def limit_buffers(self, limits_ms: dict[Pair, float]) -> None:
+        changed = {ends for ends, _ in limits_ms.items() ^ self._buffer_limits_ms.items()}
+        self._buffer_limits_ms = limits_ms
+        self._send(changed)
+
+    def has_bandwidth(self, path: Iterable[int]) -> bool:
+        hops = pairwise(path) if self.links.have_bandwidths else ()
+        return any(self.quality(pair(*hop)).bandwidth_mbps for hop in hops)
+
     def quality(self, ends: Pair) -> LinkQuality:
         if place := self._nodes.places.get(ends[1]):
             return self.links.to_ground(place, ends[0])
@@ -104,4 +117,7 @@ class Topology:
             or not self._outage.satellites.isdisjoint(ends)
             or (index is not None and not self._grid_in_sight[index])
         )
-        return Link(ends, delay_us, _DEAD if is_dead else self.quality(ends), index is None)
+        quality = _DEAD if is_dead else self.quality(ends)
+        if (limit_ms := self._buffer_limits_ms.get(ends, math.inf)) < quality.buffer_ms:
+            quality = replace(quality, buffer_ms=limit_ms)
+        return Link(ends, delay_us, quality, index is None)

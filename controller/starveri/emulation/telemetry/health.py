@@ -2,16 +2,18 @@
 
 import statistics
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
 from starveri.emulation.telemetry.results import PingResult
+from starveri_agent.messages import Work
 
 _KEPT = 10_000
 _LATE_SHARE_OF_STEP = 0.25
 _TOLERATED_MEDIAN_ERROR_MS = 2.0
 _LEAST_REPLIES_TO_JUDGE = 5
 _TOLERATED_LATE_SHARE = 0.02
+_TOLERATED_LATE_PACKETS = 10  # or one stall would condemn a short run
 
 
 def spread(values: Sequence[float]) -> dict[str, float] | None:
@@ -48,7 +50,9 @@ class Health:
         if result.rtt_ms and result.expected_rtt_ms and is_predictable:
             self._errors_ms.append(abs(result.rtt_ms - result.expected_rtt_ms))
 
-    def report(self, drops: dict[str, int], links: dict[str, float]) -> dict[str, Any]:
+    def report(
+        self, drops: dict[str, int], links: dict[str, float], work: Collection[Work]
+    ) -> dict[str, Any]:
         errors_ms = spread(list(self._errors_ms))
         warnings = []
         if self.late_steps:
@@ -65,6 +69,12 @@ class Health:
                 f"the host fell behind: {links['late_crossings']} of {links['crossings']} packets"
                 " left a link more than 5 ms late"
             )
+        handled, late = sum(w.packets for w in work), sum(w.late for w in work)
+        if late > _TOLERATED_LATE_SHARE * handled + _TOLERATED_LATE_PACKETS:
+            warnings.append(
+                f"the host fell behind: {late} of {handled} stamps and checks were made more than"
+                " 5 ms late"
+            )
         if drops["unreported"]:
             warnings.append(f"the host fell behind: {drops['unreported']} verdicts went unreported")
         if self.restarts:
@@ -76,7 +86,7 @@ class Health:
         if is_judged and errors_ms and errors_ms["median"] > _TOLERATED_MEDIAN_ERROR_MS:
             warnings.append(
                 f"round trips are {errors_ms['median']:.1f} ms off the model at the median:"
-                " the host is busy, or links are congested"
+                " the host is busy"
             )
         return {
             "steps": self.steps,
@@ -88,5 +98,6 @@ class Health:
             **drops,
             "restarts": self.restarts,
             "links": links,
+            "agents": {"packets": handled, "late_packets": late},
             "warnings": warnings,
         }

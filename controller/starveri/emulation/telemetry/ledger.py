@@ -2,7 +2,7 @@
 
 import threading
 from collections import Counter, defaultdict, deque
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Set
 from dataclasses import dataclass, field
 from typing import Generic, TypeVar
 
@@ -10,7 +10,7 @@ from starveri.emulation.attacks.copies import read_copy_address
 from starveri.emulation.scheduling.clock import MAX_FLIGHT_US, Clock
 from starveri.emulation.scheduling.prober import Prober
 from starveri.emulation.scheduling.session import Session, from_the_ground
-from starveri_agent.messages import PacketReport, ProbeReport, RefusalReport, Report
+from starveri_agent.messages import PacketReport, ProbeReport, RefusalReport, Report, TrafficReport
 from starveri_agent.node import ACCEPTED, SENT, packet_mark
 from starveri_agent.protocol import icmp, ipv6, option, sealing
 from starveri_agent.protocol.addresses import UPLINK, read_label
@@ -72,6 +72,7 @@ class Totals:
     entered_risk: int = 0
     missed: int = 0
     copied: int = 0  # to a risk satellite, which no check can see
+    total_delay_ms: float = 0.0  # of the accepted packets, from their first stamp to arrival
 
 
 class _Recent(Generic[_Key, _Value]):
@@ -97,7 +98,13 @@ class _Recent(Generic[_Key, _Value]):
 class Ledger:
     """Readers hold `lock` while they look."""
 
-    def __init__(self, clock: Clock, prober: Prober, sessions: Mapping[int, Session]) -> None:
+    def __init__(
+        self,
+        clock: Clock,
+        prober: Prober,
+        sessions: Mapping[int, Session],
+        is_queueing: Callable[[tuple[int, ...]], bool],
+    ) -> None:
         self.lock = threading.RLock()
         self.totals: defaultdict[tuple[int, int], Totals] = defaultdict(Totals)
         self.rejected_without_plan: Counter[str] = (
@@ -105,11 +112,11 @@ class Ledger:
         )  # rejected packets that belong to no plan
         self.recent: deque[Verdict] = deque(maxlen=_RECENT_VERDICTS)
         self._clock, self._prober, self._sessions = clock, prober, sessions
+        self._is_queueing = is_queueing
+        self._accepted: deque[tuple[int, int, Set[int]]] = deque()  # times, sessions and marks
         self._pings: dict[int, defaultdict[tuple[int, int], PacketRecord]] = {}
         # By session and mark.
-        self._in_risk, self._accepted, self._copied = (
-            _Recent[tuple[int, int], bool]() for _ in range(3)
-        )
+        self._in_risk, self._copied = (_Recent[tuple[int, int], bool]() for _ in range(2))
         self._sealed = _Recent[int, PacketRecord]()  # by fingerprint
 
     def follow_ping(self, tag: int) -> defaultdict[tuple[int, int], PacketRecord]:
@@ -126,6 +133,8 @@ class Ledger:
             match report:
                 case PacketReport():
                     self._packet(report)
+                case TrafficReport():
+                    self._traffic(report)
                 case RefusalReport():
                     self._refused(report)
                 case ProbeReport():
@@ -162,7 +171,9 @@ class Ledger:
             if identity not in self._in_risk:
                 self._in_risk.put(identity, True, now_us)
                 totals.entered_risk += 1
-                totals.missed += identity in self._accepted
+                totals.missed += any(
+                    identity[1] in m for _, s, m in self._accepted if s == identity[0]
+                )
 
     def _record_of(self, packet: bytes) -> PacketRecord:
         return self._record(icmp.read_echo(packet), sealing.fingerprint(packet))
@@ -191,9 +202,27 @@ class Ledger:
         record.left_us = time_us
         record.verdicts.append(verdict)
 
+    def _traffic(self, report: TrafficReport) -> None:
+        if session := self._sessions.get(report.session):
+            self.totals[session.route.src, session.route.dst].sent += report.sent
+            if marks := report.accepted_marks:
+                self._accept(session, set(marks), len(marks), report.total_delay_us)
+
+    def _accept(self, session: Session, marks: Set[int], count: int, delay_us: int) -> None:
+        route, now_us = session.route, self._clock.now_us()
+        totals = self.totals[route.src, route.dst]
+        totals.accepted += count
+        totals.total_delay_ms += delay_us / 1000
+        if totals.entered_risk:
+            totals.missed += sum((route.session, mark) in self._in_risk for mark in marks)
+        # A packet is sniffed before it is accepted, but the two reports may come in either order.
+        self._accepted.append((now_us, route.session, marks))
+        while now_us - self._accepted[0][0] > MAX_FLIGHT_US:
+            self._accepted.popleft()
+
     def _packet(self, report: PacketReport) -> None:
         node, time_us, outcome, leg = report.node, report.time_us, report.outcome, report.leg
-        session, identity = self._sessions.get(report.session), (report.session, report.mark)
+        session = self._sessions.get(report.session)
         record = self._record(report.echo, report.fingerprint)
         time_s = self._clock.scenario_time_s(time_us)
         if session is None:
@@ -208,18 +237,17 @@ class Ledger:
         limits = session.limits_near(self._clock.step_at(time_us - sum(report.legs_us)))
         if outcome == SENT:
             totals.sent += 1
-            record.left_us, record.delay_ms = time_us, limits.plan.delay_ms
+            record.left_us, record.delay_ms = report.edge_us, limits.plan.delay_ms
             record.path, record.relays = route.path, limits.plan.relays
             record.wait_ms = limits.mean_wait_ms
             return
         if outcome == ACCEPTED:
-            totals.accepted += 1
-            totals.missed += identity in self._in_risk
-            self._accepted.put(identity, True, time_us)
-            record.arrived_us = report.done_us
+            self._accept(session, {report.mark}, 1, sum(report.legs_us))
+            record.arrived_us = report.edge_us
         else:
             is_slow = outcome == Reason.DETOUR and leg is not None
-            if is_slow and self._prober.is_congested(limits.legs[(leg or 0) - UPLINK]):
+            slow = limits.legs[(leg or 0) - UPLINK] if is_slow else None
+            if slow and (self._prober.is_congested(slow) or self._is_queueing(slow.nodes)):
                 outcome = CONGESTED
             totals.rejected[outcome] += 1
         legs_ms = [leg_us / 1000 for leg_us in report.legs_us]

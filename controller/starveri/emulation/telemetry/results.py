@@ -45,6 +45,30 @@ class PingResult:
         return self.risk_satellite is not None
 
 
+@dataclass(frozen=True)
+class TrafficResult:
+    """What one entry of a flow's `traffic` achieved.
+
+    Verdicts and `delay_ms` are of all packets from `src` to `dst` while it ran.
+    """
+
+    src: str
+    dst: str
+    traffic: str  # "ping", "tcp" or "udp"
+    start_s: float
+    end_s: float
+    goodput_mbps: float
+    loss_percent: float  # of pings or datagrams; for TCP, the share that was sent again
+    rtt_ms: float | None  # the mean, for ping and TCP
+    error: str | None  # why it could not run
+    sent: int
+    accepted: int
+    rejected: dict[str, int]
+    entered_risk: int
+    missed: int
+    delay_ms: float | None  # the mean of the accepted packets, one way, from their first stamp
+
+
 def summarise(src: str, dst: str, results: Sequence[PingResult]) -> dict[str, Any]:
     """A flow's entry in the JSON of `run` and `ping`. Counts are of echo requests."""
     rejected = Counter(r.verdict for r in results if not r.accepted and r.verdict != LOST)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from starveri.constellation.constellation import Constellation
 from starveri.errors import StarVeriError
-from starveri.evaluation.study import DRSA, Case
+from starveri.evaluation.study import DRSA, Case, Method
 from starveri.planning.plan import Plan
 from starveri.planning.planner import plan_flows
 from starveri.scenario.model import Scenario
@@ -23,13 +23,15 @@ class SteadyPath(NamedTuple):
 
 
 @lru_cache(maxsize=8)
-def steady_path(case: Case, relays: int, satellites: int, hold_s: int) -> SteadyPath:
-    """Of DRSA's steady paths with that many relays, the nearest in length to `satellites`."""
-    scenario = replace(case.scenario, verification=DRSA.rules())
+def steady_path(
+    case: Case, relays: int, satellites: int, hold_s: int, method: Method = DRSA
+) -> SteadyPath:
+    """Of the method's steady paths with that many relays, the nearest in length to `satellites`."""
+    scenario = replace(case.scenario, verification=method.rules())
     constellation = Constellation(scenario)
     fitting = [
         (at_s, plan)
-        for at_s, plan in _plans_over_time(case)
+        for at_s, plan in _plans_over_time(case, method)
         if len(plan.relays) == relays and at_s + hold_s < scenario.duration_s
     ]
     for at_s, plan in sorted(fitting, key=lambda found: abs(len(found[1].path) - satellites)):
@@ -43,8 +45,8 @@ def steady_path(case: Case, relays: int, satellites: int, hold_s: int) -> Steady
 
 
 @lru_cache(maxsize=1)
-def _plans_over_time(case: Case) -> list[tuple[int, Plan]]:
-    scenario = replace(case.scenario, verification=DRSA.rules())
+def _plans_over_time(case: Case, method: Method) -> list[tuple[int, Plan]]:
+    scenario = replace(case.scenario, verification=method.rules())
     constellation, duration_s = Constellation(scenario), int(scenario.duration_s)
     return [
         (at_s, plan)

@@ -5,6 +5,7 @@ import statistics
 import time
 from collections.abc import Sequence
 from contextlib import ExitStack
+from typing import Any
 
 from starveri.emulation.scheduling.session import Scheme
 from starveri.emulation.testbed import Testbed
@@ -12,7 +13,7 @@ from starveri.emulation.traffic.ping import follow
 from starveri.errors import StarVeriError
 from starveri.evaluation.live.steady import SteadyPath, steady_path
 from starveri.evaluation.live.trial import PING_PATIENCE_S, Record, host_state
-from starveri.evaluation.study import Case
+from starveri.evaluation.study import DRSA, Case, Method
 
 _ROUNDS = 5  # the median of these keeps a preempted agent out of the figure
 _TIMING_HOLD_S = 15
@@ -30,7 +31,8 @@ def time_verification(
     steady = steady_path(case, relays, satellites, _TIMING_HOLD_S)
     flow = steady.plan.flow
     rounds_us, on_satellites_us, rtts_ms = [], [], []
-    with _testbed(steady, scheme) as net:
+    # EPIC exists only in Python. With eBPF, sending would include the forwarding of a whole leg.
+    with _testbed(steady, scheme, datapath="python", links="delay-line") as net:
         src = net.node(flow.src)
         ground = {src, net.node(flow.dst)}
         net.ping(flow.src, flow.dst, count=3, interval_s=0.05)  # first use is slow
@@ -58,7 +60,7 @@ def time_verification(
         }
 
 
-def _testbed(steady: SteadyPath, scheme: Scheme) -> Testbed:
+def _testbed(steady: SteadyPath, scheme: Scheme, **options: Any) -> Testbed:
     """The agents' time is what we measure, so the links must not make up for it."""
     return Testbed(
         steady.scenario,
@@ -66,6 +68,7 @@ def _testbed(steady: SteadyPath, scheme: Scheme) -> Testbed:
         scheme=scheme,
         at_s=steady.at_s,
         absorb_processing=False,
+        **options,
     )
 
 
@@ -76,12 +79,17 @@ def _work(net: Testbed, src: int) -> tuple[int, dict[int, int]]:
 
 
 def time_under_load(
-    case: Case, scheme: Scheme, relays: int, satellites: int, flow_counts: Sequence[int]
+    case: Case,
+    scheme: Scheme,
+    relays: int,
+    satellites: int,
+    flow_counts: Sequence[int],
+    method: Method = DRSA,
 ) -> Record:
     """A flow is a `ping` process that sends once a second. All take the same path."""
     hold_s = sum(flows // _STARTS_PER_S + _MEASURED_S + _SPARE_S for flows in flow_counts)
     # Paths seldom last much longer than a minute.
-    steady = steady_path(case, relays, satellites, min(hold_s, 60))
+    steady = steady_path(case, relays, satellites, min(hold_s, 60), method)
     with _testbed(steady, scheme) as net:
         batches = [_batch(net, steady, flows) for flows in flow_counts]
         return _described(net, steady) | {"batches": batches}

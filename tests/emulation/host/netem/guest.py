@@ -12,18 +12,20 @@ from pathlib import Path
 from starveri.cli.main import app
 from starveri.emulation.testbed import Testbed
 from starveri.scenario.loading import load_scenario
-from starveri.scenario.model import DelayTrace
+from starveri.scenario.model import DelayTrace, Links
+from tests.emulation.watching import burst
 
 SCENARIO = Path(__file__).with_name("wide-margins.toml")
 ENDS = "Lisbon", "Sydney"
 IDLE_LINK = 10, 11
 JITTER_MS = 50
+BURSTS = (40, 138), (400, 138), (400, 938)
 
 
 def queues(net, node):
     """By neighbour, as iproute2 reads them."""
     listed = json.loads(net.run(node, ["tc", "-json", "-stats", "qdisc", "show"]).stdout)
-    return {queue["dev"][3:]: queue for queue in listed if queue["dev"].startswith("to-")}
+    return {queue["dev"][3:]: queue for queue in listed if queue["kind"] == "netem"}
 
 
 def one_step(net):
@@ -64,6 +66,11 @@ def work(net):
     yield "jitter", idle_link(net, count=60, interval_s=0.25)
     net.set_link(*IDLE_LINK, jitter_ms=0)
     yield "no jitter", idle_link(net)
+    for buffer_ms, data_bytes in BURSTS:
+        net.set_link(*IDLE_LINK, bandwidth_mbps=0.4, buffer_ms=buffer_ms)
+        yield f"burst {buffer_ms} {data_bytes}", burst(net, *IDLE_LINK, data_bytes)
+    net.set_link(*IDLE_LINK, bandwidth_mbps=0)
+    yield "after the bursts", burst(net, *IDLE_LINK, 138)
     net.fail(*IDLE_LINK)
     yield "failed", idle_link(net)
     net.recover(*IDLE_LINK)
@@ -87,6 +94,17 @@ def traced():
         return {"uplink_ms": uplink_ms, "pings": pings(net, count=24, interval_s=0.25)}
 
 
+def side_by_side():
+    """The same pings under netem and under eBPF, over links with nothing but a delay."""
+    scenario, seen = replace(load_scenario(SCENARIO), links=Links()), {}
+    for links in ("netem", "ebpf"):
+        with Testbed(scenario, runtime="namespaces", links=links, absorb_processing=False) as net:
+            seen[links] = {"datapath": net.facts()["datapath"], "honest": pings(net, count=8)}
+            net.attack("hijack")
+            seen[links]["hijack"] = pings(net, count=3)
+    return seen
+
+
 def command_line():
     arguments = ["run", str(SCENARIO), "--links", "netem", "-c", "4", "-i", "0.2", "--json"]
     with redirect_stdout(io.StringIO()) as output:  # not a new process: imports are slow here
@@ -100,7 +118,7 @@ def main():
         for name, value in work(net):
             print(f"{time.monotonic():.1f} s: {name}", file=sys.stderr)
             seen[name] = value
-    print(json.dumps(seen | {"run": command_line(), "trace": traced()}))
+    print(json.dumps(seen | {"run": command_line(), "trace": traced(), "both": side_by_side()}))
 
 
 if __name__ == "__main__":

@@ -14,7 +14,8 @@ import pytest
 from skyfield.api import wgs84
 
 import starveri
-from tests.emulation.host.netem import machine
+from starveri_agent.core.binding import core
+from tests.emulation.host.netem import guest, machine
 from tests.system import is_debian
 
 pytestmark = pytest.mark.timeout(1200)  # not `live`: only the guest needs root
@@ -34,6 +35,7 @@ def seen(tmp_path_factory):
         give_up("apt knows no linux-image-amd64: this needs Debian, after `apt-get update`")
     # The guest cannot keep what it compiles, and compiles slowly.
     warm_up = f"import {GUEST}, starveri.emulation.host.local, starveri_agent.agent"
+    core()  # which it cannot build either
     subprocess.run([sys.executable, "-c", warm_up], cwd=machine.CHECKOUT, check=True)
     kernel, folder = machine.unpacked_kernel(package), tmp_path_factory.mktemp("guest")
     return json.loads(machine.run_module(kernel, GUEST, folder, timeout_s=900))
@@ -122,6 +124,29 @@ def test_jitter_adds_an_exponential_wait_each_way_and_never_takes_any_off(seen):
     assert len(waits_ms) >= 58 and min(waits_ms) > -1
     assert 65 < statistics.fmean(waits_ms) < 160 and 35 < statistics.stdev(waits_ms) < 140
     assert [queue["options"]["delay"]["jitter"] for queue in seen["no jitter"]["queues"]] == [0, 0]
+
+
+@pytest.mark.parametrize(("buffer_ms", "data_bytes"), guest.BURSTS)
+def test_a_buffer_holds_its_time_s_worth_of_bytes_as_in_the_delay_line(seen, buffer_ms, data_bytes):
+    arrived, sending_ms = seen[f"burst {buffer_ms} {data_bytes}"]
+    holds_bytes, frame_bytes = buffer_ms * 50, data_bytes + 62
+    assert holds_bytes // frame_bytes <= arrived <= (holds_bytes + sending_ms * 50) / frame_bytes
+    assert seen["after the bursts"][0] == 300
+
+
+def test_ebpf_gives_the_times_and_verdicts_that_netem_does(seen):
+    errors_ms = {}
+    for links, run in seen["both"].items():
+        assert run["datapath"] == "compiled"
+        assert {(ping["verdict"], ping["risk_satellite"]) for ping in run["hijack"]} == {
+            ("detour", 2)
+        }
+        errors_ms[links] = [ping["rtt_ms"] - ping["expected_rtt_ms"] for ping in run["honest"]]
+    print({links: (min(e), statistics.median(e)) for links, e in errors_ms.items()})
+    assert min(errors_ms["ebpf"]) > -0.1
+    assert abs(statistics.median(errors_ms["ebpf"]) - statistics.median(errors_ms["netem"])) < 3
+    legs_ms = [run["honest"][-1]["legs_ms"] for run in seen["both"].values()]
+    assert legs_ms[0] == pytest.approx(legs_ms[1], abs=2)
 
 
 def test_ground_links_follow_a_trace(seen):

@@ -127,6 +127,10 @@ class Netlink:
 
     def dump(self, doing: str, request: bytes) -> list[bytes]:
         """The bodies of the messages that answer a dump request."""
+        with self._asking:
+            return self._dump(doing, request)
+
+    def _dump(self, doing: str, request: bytes) -> list[bytes]:
         self.socket.send(request)
         bodies: list[bytes] = []
         while True:

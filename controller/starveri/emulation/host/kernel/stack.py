@@ -5,7 +5,6 @@ from contextlib import AbstractContextManager
 from ipaddress import IPv6Address
 from pathlib import Path
 
-from starveri.emulation.host.interface import LinkTraffic
 from starveri.emulation.host.kernel import firewall, netlink
 from starveri_agent import namespace
 from starveri_agent.protocol.addresses import NETWORK_PREFIX
@@ -43,10 +42,11 @@ class Stack:
             if address.startswith(NETWORK_PREFIX.hex())
         ]
 
-    def traffic(self, interface: str) -> LinkTraffic:
+    def sent(self, interface: str) -> tuple[int, int]:
+        """Packets and bytes."""
         rows = (line.partition(":") for line in self.read_proc("dev").splitlines())
         counters = next(row for name, _, row in rows if name.strip() == interface).split()
-        return LinkTraffic(*(int(counters[column]) for column in (9, 8, 1, 0)))
+        return int(counters[9]), int(counters[8])
 
     def queue_drops(self) -> int:
         """Packets that found a netfilter queue, or its socket, full."""

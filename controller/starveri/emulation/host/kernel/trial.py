@@ -26,6 +26,6 @@ def try_basics() -> None:
         stack.netfilter.request("open a netfilter queue", firewall.bind_queue(0, 1, 1))
 
 
-def try_on_link(doing: str, request: bytes) -> None:
+def try_on_link(doing: str, *requests: bytes) -> None:
     with _scratch() as stack:
-        stack.routing.request(doing, request)
+        stack.routing.request(doing, *requests)

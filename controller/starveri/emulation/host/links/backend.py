@@ -8,8 +8,6 @@ from starveri.emulation.host.kernel.stack import Stack
 
 # Below this lie the interfaces that the kernel makes, and a ground node's inner pair.
 FIRST_LINK_IFINDEX = 128
-# A link with a bandwidth drops what would wait longer than this to be sent.
-BUFFER_MS = 100
 
 
 class VethPair(NamedTuple):
@@ -17,6 +15,7 @@ class VethPair(NamedTuple):
 
     stacks: tuple[Stack, Stack]
     ifindexes: tuple[int, int]
+    watched: tuple[bool, bool]  # whether something besides its agent may see a node's packets
 
 
 class LinkDelay(Protocol):
@@ -26,8 +25,20 @@ class LinkDelay(Protocol):
     def attach(self, node: int, stack: Stack) -> None:
         """Serve a new node, in place of any earlier one of that number."""
 
+    def setup_messages(self, ifindex: int) -> list[bytes]:
+        """The requests that each end of a link needs before it carries a packet."""
+
     def shape(self, veth: VethPair, link: Link) -> None:
         """Set both directions of a link, keeping the packets that are on it."""
+
+    def forget(self, veth: VethPair, link: Link) -> None:
+        """The link is about to be deleted."""
+
+    def uncounted(self, ifindex: int) -> tuple[int, int]:
+        """The packets and bytes that an interface has sent, and that its counters lack."""
+
+    def is_queueing(self, veth: VethPair, link: Link, end: int) -> bool:
+        """Whether packets from that end, 0 or 1, have lately filled half of the link's buffer."""
 
     def start_trace(self, zero_us: int) -> None:
         """Replay the delay trace, if there is one, as if it had begun at that monotonic time."""

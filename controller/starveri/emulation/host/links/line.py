@@ -7,6 +7,7 @@ a table that both have mapped.
 import mmap
 import os
 import socket
+import time
 from array import array
 
 from starveri.emulation import processes
@@ -15,16 +16,17 @@ from starveri.emulation.host.kernel import firewall, netlink
 from starveri.emulation.host.kernel.routing import LOOPBACK_IFINDEX
 from starveri.emulation.host.kernel.stack import Stack
 from starveri.emulation.host.links import line_process as table
-from starveri.emulation.host.links.backend import BUFFER_MS, VethPair
+from starveri.emulation.host.links.backend import VethPair
 from starveri.errors import StarVeriError
-from starveri.scenario.model import DelayTrace, LinkQuality
+from starveri.scenario.model import MAX_FLIGHT_S, DelayTrace
 from starveri_agent.constants import PROGRAMS_IFINDEX, SO_RCVBUFFORCE
 from starveri_agent.protocol.addresses import NETWORK_PREFIX
+
+CHAIN = "delay"
 
 _QUEUE_PACKETS = 16_384
 _BUFFER_BYTES = 8 << 20
 _SOL_NETLINK, _NO_ENOBUFS = 270, 5
-_PERFECT = LinkQuality()
 _STOPPED = "the delay line has stopped, so no link carries packets. Start the network again."
 
 
@@ -40,9 +42,7 @@ class DelayLine:
             self._table[trace_at:] = extras_ns
             self._table[table.TRACE_AT] = trace_at
             self._table[table.TRACE_STEP_NS] = round(trace.step_ms * 1e6) if trace else 0
-            self._process = processes.start_module(
-                table.__name__, theirs.fileno(), table_fd, extra=[str(BUFFER_MS)]
-            )
+            self._process = processes.start_module(table.__name__, theirs.fileno(), table_fd)
         finally:
             os.close(table_fd)
             theirs.close()
@@ -54,7 +54,7 @@ class DelayLine:
             firewall.leaving_on(PROGRAMS_IFINDEX) + firewall.accept(),
             firewall.bound_for(NETWORK_PREFIX) + firewall.enqueue(table.QUEUE),
         ]
-        return [firewall.Chain("delay", firewall.POSTROUTING, 10, rules, drops_the_rest=True)]
+        return [firewall.Chain(CHAIN, firewall.POSTROUTING, 10, rules, drops_the_rest=True)]
 
     def attach(self, node: int, stack: Stack) -> None:
         with stack.entered():
@@ -72,18 +72,39 @@ class DelayLine:
         finally:
             queue.close()
 
+    def setup_messages(self, ifindex: int) -> list[bytes]:
+        return []
+
+    def is_impaired(self, link: Link) -> bool:
+        """Whether it has more than a delay."""
+        return self._is_traced(link) or not link.quality.is_perfect
+
     def shape(self, veth: VethPair, link: Link) -> None:
-        _, delay_us, quality, is_ground_link = link
-        ps_per_byte = round(8e6 / quality.bandwidth_mbps) if quality.bandwidth_mbps else 0
-        is_traced = is_ground_link and self._table[table.TRACE_STEP_NS] > 0
+        quality, is_impaired = link.quality, self.is_impaired(link)
         for ifindex in veth.ifindexes:
             row = ifindex * table.FIELDS_PER_ROW
-            self._table[row + table.DELAY_NS] = delay_us * 1000
-            self._table[row + table.PS_PER_BYTE] = ps_per_byte
-            self._table[row + table.LOSS_PER_BILLION] = round(quality.loss_percent * 1e7)
-            self._table[row + table.JITTER_NS] = round(quality.jitter_ms * 1e6)
-            self._table[row + table.IS_TRACED] = is_traced
-            self._table[row + table.IS_IMPAIRED] = is_traced or quality != _PERFECT
+            self._table[row + table.DELAY_NS] = link.delay_us * 1000
+            if is_impaired:
+                self._table[row + table.PS_PER_BYTE] = quality.ps_per_byte
+                self._table[row + table.BUFFER_BYTES] = quality.buffer_bytes
+                self._table[row + table.QUEUEING_NS] = round(quality.buffer_ms * 1e6 / 2)
+                self._table[row + table.LOSS_PER_BILLION] = round(quality.loss_percent * 1e7)
+                self._table[row + table.JITTER_NS] = round(quality.jitter_ms * 1e6)
+                self._table[row + table.IS_TRACED] = self._is_traced(link)
+            self._table[row + table.IS_IMPAIRED] = is_impaired
+
+    def forget(self, veth: VethPair, link: Link) -> None:
+        pass
+
+    def uncounted(self, ifindex: int) -> tuple[int, int]:
+        return 0, 0
+
+    def is_queueing(self, veth: VethPair, link: Link, end: int) -> bool:
+        queued_ns = self._table[veth.ifindexes[end] * table.FIELDS_PER_ROW + table.QUEUED_AT_NS]
+        return time.monotonic_ns() - queued_ns < MAX_FLIGHT_S * 1e9
+
+    def _is_traced(self, link: Link) -> bool:
+        return link.is_ground_link and self._table[table.TRACE_STEP_NS] > 0
 
     def start_trace(self, zero_us: int) -> None:
         self._table[table.TRACE_ZERO_NS] = zero_us * 1000
@@ -95,6 +116,7 @@ class DelayLine:
         return {
             "crossings": crossings,
             "late_crossings": self._table[table.LATE_CROSSINGS],
+            "buffer_drops": self._table[table.BUFFER_DROPS],
             "mean_lateness_ms": self._table[table.LATENESS_NS] / 1e6 / max(crossings, 1),
         }
 

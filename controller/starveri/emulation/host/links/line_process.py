@@ -2,7 +2,8 @@
 
 Every timer fires a little late, and over 60 links that would add up to many milliseconds. So a
 packet that the kernel has just forwarded is scheduled from when it was *due* off the link before.
-It is known again by its first bytes. A node that stamps a time changes those, so catching up never
+It is known again by its mark or, without eBPF, by its first bytes.
+ A node that stamps a time changes those, so catching up never
 carries past a stamp, where it would make the next leg look faster than light.
 
 The loop is one function with everything in local names, as it runs for every link of every packet.
@@ -17,27 +18,31 @@ import socket
 import struct
 import sys
 from heapq import heappop, heappush
+from itertools import count
 from time import monotonic_ns, sleep
 
-from starveri_agent.constants import SENT_MARK
+from starveri_agent.marks import CROSSED_MARK, PERIOD_US, TIME_MARK, marked_us
 
 QUEUE = 0
 COPIED_BYTES = 56  # the IPv6 header, then enough of the option or transport header to be unique
 
 # The shared table has a row of 8-byte fields for each interface index. Row 0 holds totals
 # and where the delay trace lies, which is after the last row.
-FIELDS_PER_ROW = 7
-DELAY_NS, IS_IMPAIRED, PS_PER_BYTE, LOSS_PER_BILLION, JITTER_NS, IS_TRACED, _FREE_AT_NS = range(7)
+FIELDS_PER_ROW = 10
+DELAY_NS, IS_IMPAIRED, PS_PER_BYTE, LOSS_PER_BILLION, JITTER_NS, IS_TRACED = range(6)
+BUFFER_BYTES, QUEUEING_NS, QUEUED_AT_NS, _FREE_AT_NS = range(6, 10)
 CROSSINGS, LATENESS_NS, LATE_CROSSINGS, TRACE_AT, TRACE_STEP_NS, TRACE_ZERO_NS = range(6)
+BUFFER_DROPS = 6
 LATE_NS = 5_000_000
 
 # A queued packet's message has its id, perhaps the interface that it came in on, then the one that
 # it leaves on, and its mark if it has one. The packet's bytes come last.
 _ID = slice(24, 28)
-_FIRST_AT, _SECOND_AT = 36, 44
-_FIRST_KIND_AT, _SECOND_KIND_AT = (34, 42) if sys.byteorder == "little" else (35, 43)
+_FIRST_AT, _ATTRIBUTE_BYTES = 36, 8
+_KIND_BEFORE = 2 if sys.byteorder == "little" else 1  # the low byte of an attribute's kind
 _MARK, _OUT_IFINDEX = 3, 6
 _NUMBER = struct.Struct("!I")
+_BEFORE_MARK = struct.pack("HH", 8, _MARK)
 _PAST_HOP_LIMIT = slice(8 - COPIED_BYTES, None)
 _PAYLOAD_LENGTH = slice(4 - COPIED_BYTES, 6 - COPIED_BYTES)
 _FRAMING_BYTES = 40 + 14  # IPv6 and Ethernet headers, which netem counts too
@@ -51,29 +56,25 @@ _BUSY_TICK_S = 200e-6
 
 
 def _verdict_before_id(accept: bool) -> bytes:
-    header = struct.pack("IHHII", 32, 3 << 8 | 1, 1, 0, 0) + struct.pack("!BBH", 0, 0, QUEUE)
-    return header + struct.pack("HH", 12, 2) + accept.to_bytes(4)
+    """An accepted packet's id is followed by `_BEFORE_MARK` and its mark."""
+    header = struct.pack("IHHII", 32 + 8 * accept, 3 << 8 | 1, 1, 0, 0)
+    return header + struct.pack("!BBH", 0, 0, QUEUE) + struct.pack("HH", 12, 2) + accept.to_bytes(4)
 
 
-def _sent_ns(message: bytes) -> int:
-    now_ns = monotonic_ns()
-    mark: int = _NUMBER.unpack_from(message, _SECOND_AT)[0]
-    if message[_SECOND_KIND_AT] != _MARK or mark < SENT_MARK:
-        return now_ns
-    return now_ns - (now_ns // 1000 - mark) % SENT_MARK * 1000
-
-
-def _impaired_due_ns(
-    table: memoryview, row: int, message: bytes, entered_ns: int, buffer_ns: int
-) -> int | None:
+def _impaired_due_ns(table: memoryview, row: int, message: bytes, entered_ns: int) -> int | None:
     """When a packet leaves a link that has more than a delay; None if it never does."""
     if random.random() * 1e9 < table[row + LOSS_PER_BILLION]:
         return None
-    started_ns = max(entered_ns, table[row + _FREE_AT_NS])
-    if started_ns - entered_ns > buffer_ns:
-        return None
-    size_bytes = min(int.from_bytes(message[_PAYLOAD_LENGTH]), 2000) + _FRAMING_BYTES
-    sent_ns = table[row + _FREE_AT_NS] = started_ns + size_bytes * table[row + PS_PER_BYTE] // 1000
+    sent_ns = entered_ns
+    if ps_per_byte := table[row + PS_PER_BYTE]:
+        size_bytes = min(int.from_bytes(message[_PAYLOAD_LENGTH]), 1760) + _FRAMING_BYTES
+        sent_ns = max(entered_ns, table[row + _FREE_AT_NS]) + size_bytes * ps_per_byte // 1000
+        if sent_ns - entered_ns > table[row + BUFFER_BYTES] * ps_per_byte // 1000:
+            table[BUFFER_DROPS] += 1
+            return None
+        table[row + _FREE_AT_NS] = sent_ns
+        if sent_ns - entered_ns >= table[row + QUEUEING_NS]:
+            table[row + QUEUED_AT_NS] = sent_ns
     wait_ns = round(random.expovariate(1) * table[row + JITTER_NS])
     if table[row + IS_TRACED]:
         index = (sent_ns - table[TRACE_ZERO_NS]) // table[TRACE_STEP_NS]
@@ -81,7 +82,7 @@ def _impaired_due_ns(
     return sent_ns + table[row + DELAY_NS] + wait_ns
 
 
-def serve(control: socket.socket, table: memoryview, buffer_ns: int) -> None:
+def serve(control: socket.socket, table: memoryview) -> None:
     """Return when the controller has gone."""
     poller = select.epoll()
     poller.register(control, select.EPOLLIN)
@@ -92,10 +93,25 @@ def serve(control: socket.socket, table: memoryview, buffer_ns: int) -> None:
         _NUMBER.unpack_from,
     )
     queue_of_node: dict[int, int] = {}
-    waiting: list[tuple[int, int, bytes]] = []
+    # Each with its link's row while it has yet to enter the link, and then with 0.
+    waiting: list[tuple[int, int, int, bytes, int]] = []
+    order = count()
     just_released: dict[bytes, int] = {}
-    last_due_ns = [0] * table[TRACE_AT]
+    last_due_ns = [0] * (table[TRACE_AT] // FIELDS_PER_ROW)
     is_busy, window_ends_ns, crossings_before = False, 0, 0
+
+    def enter(queue: int, message: bytes, row: int, entered_ns: int) -> None:
+        due_ns: int | None = entered_ns + table[row]
+        if table[row + IS_IMPAIRED]:
+            due_ns = _impaired_due_ns(table, row, message, entered_ns)
+        if due_ns is None:
+            write(queue, drop + message[_ID])
+            return
+        index = row // FIELDS_PER_ROW
+        if due_ns <= last_due_ns[index]:  # a link never reorders, even when it shortens
+            due_ns = last_due_ns[index] + 1
+        last_due_ns[index] = due_ns
+        heappush(waiting, (due_ns, queue, 0, message, 0))
 
     while True:
         ready = poll(0)
@@ -129,29 +145,30 @@ def serve(control: socket.socket, table: memoryview, buffer_ns: int) -> None:
             message = read(queue, 400)
             if message[4:6] == _ERROR_KIND:  # we released a packet whose link had gone
                 continue
-            if message[_FIRST_KIND_AT] == _OUT_IFINDEX:  # made on this node
-                row = number_at(message, _FIRST_AT)[0] * FIELDS_PER_ROW
-                entered_ns = _sent_ns(message)
-            else:
-                row = number_at(message, _SECOND_AT)[0] * FIELDS_PER_ROW
-                entered_ns = just_released.pop(message[_PAST_HOP_LIMIT], 0) or monotonic_ns()
-            if table[row + IS_IMPAIRED]:
-                due_ns = _impaired_due_ns(table, row, message, entered_ns, buffer_ns)
-                if due_ns is None:
-                    write(queue, drop + message[_ID])
+            at = _FIRST_AT
+            if message[at - _KIND_BEFORE] != _OUT_IFINDEX:  # it was not made on this node
+                at += _ATTRIBUTE_BYTES
+            row = number_at(message, at)[0] * FIELDS_PER_ROW
+            at += _ATTRIBUTE_BYTES
+            if message[at - _KIND_BEFORE] == _MARK and message[at] >> 7:
+                now_ns = monotonic_ns()
+                entered_ns = 1000 * marked_us(number_at(message, at)[0], now_ns // 1000)
+                if entered_ns > now_ns:  # a link takes packets in the order of their times
+                    heappush(waiting, (entered_ns, queue, next(order), message, row))
                     continue
             else:
-                due_ns = entered_ns + table[row]
-            if due_ns <= last_due_ns[row]:  # a link never reorders, even when it shortens
-                due_ns = last_due_ns[row] + 1
-            last_due_ns[row] = due_ns
-            heappush(waiting, (due_ns, queue, message))
+                entered_ns = just_released.pop(message[_PAST_HOP_LIMIT], 0) or monotonic_ns()
+            enter(queue, message, row, entered_ns)
 
         now_ns, crossings, lateness_ns = monotonic_ns(), 0, 0
         while waiting and waiting[0][0] <= now_ns:
-            due_ns, queue, message = heappop(waiting)
+            due_ns, queue, _, message, row = heappop(waiting)
+            if row:
+                enter(queue, message, row, due_ns)
+                continue
             just_released[message[_PAST_HOP_LIMIT]] = due_ns
-            write(queue, accept + message[_ID])
+            mark = TIME_MARK | CROSSED_MARK | -(-due_ns // 1000) % PERIOD_US
+            write(queue, accept + message[_ID] + _BEFORE_MARK + mark.to_bytes(4))
             crossings += 1
             lateness_ns += now_ns - due_ns
         if crossings:
@@ -166,7 +183,7 @@ def serve(control: socket.socket, table: memoryview, buffer_ns: int) -> None:
 
 if __name__ == "__main__":
     gc.disable()
-    _control_fd, _table_fd, _buffer_ms = map(int, sys.argv[1:])
+    _control_fd, _table_fd = map(int, sys.argv[1:])
     _table = memoryview(mmap.mmap(_table_fd, 0)).cast("q")
-    serve(socket.socket(fileno=_control_fd), _table, _buffer_ms * 1_000_000)
+    serve(socket.socket(fileno=_control_fd), _table)
     os._exit(0)

@@ -1,6 +1,5 @@
 """Link delay by the kernel's netem queueing discipline."""
 
-import errno
 import math
 import struct
 import threading
@@ -12,16 +11,18 @@ from pyroute2.netlink.rtnl import RTM_NEWQDISC, TC_H_ROOT
 from pyroute2.netlink.rtnl.tcmsg import sched_netem, tcmsg
 
 from starveri.emulation.host.interface import Link
+from starveri.emulation.host.kernel import traffic_control
 from starveri.emulation.host.kernel.firewall import Chain
-from starveri.emulation.host.kernel.netlink import KernelError, encoded, templated
+from starveri.emulation.host.kernel.netlink import encoded, templated
 from starveri.emulation.host.kernel.stack import Stack
-from starveri.emulation.host.links.backend import BUFFER_MS, VethPair
-from starveri.scenario.model import DelayTrace, LinkQuality
+from starveri.emulation.host.links.backend import VethPair
+from starveri.scenario.model import MAX_FRAME_BYTES, DelayTrace, LinkQuality
 
 _HANDLE = 0x1_0000
+_NO_BUFFER = 0.0, LinkQuality().buffer_bytes
 _U32_MAX = 0xFFFF_FFFF
-_FULL_PACKET_BYTES = 1500
-_MOST_PACKETS = 100_000
+# netem's own limit counts packets, also those in flight. So a policer before it is the buffer.
+_MOST_PACKETS = 1_000_000
 # With no rate at all, netem reorders packets when the delay falls.
 _UNLIMITED_BYTES_PER_S = 10**12
 # netem adds a table's entry times its jitter, over 8,192. Entries have 16 bits, so the jitter that
@@ -55,29 +56,35 @@ def _exponential_table() -> bytes:
 
 
 @templated
-def _qdisc(
-    ifindex: int, limit: int, loss: int, rate: int, rate64: bytes, delay: bytes, jitter: bytes
-) -> bytes:
+def _qdisc(ifindex: int, loss: int, rate: int, rate64: bytes, delay: bytes, jitter: bytes) -> bytes:
     attrs = [("LATENCY64", delay), ("RATE", {"rate": rate}), ("RATE64", rate64)]
     attrs += [("JITTER64", jitter), ("DELAY_DIST", _exponential_table())] if jitter else []
-    settings = {"KIND": "netem", "OPTIONS": {"limit": limit, "loss": loss, "attrs": attrs}}
+    settings = {"KIND": "netem", "OPTIONS": {"limit": _MOST_PACKETS, "loss": loss, "attrs": attrs}}
     place = {"index": ifindex, "handle": _HANDLE, "parent": TC_H_ROOT}
     return encoded(_NetemMessage, RTM_NEWQDISC, NLM_F_CREATE | NLM_F_REPLACE, settings, **place)
 
 
+def _bytes_per_s(quality: LinkQuality) -> int:
+    return max(round(quality.bandwidth_mbps * 1e6 / 8), 1)
+
+
+def buffer_messages(ifindex: int, quality: LinkQuality) -> list[bytes]:
+    """A token bucket drops just what a buffer of its size would, if that drains at its rate."""
+    messages = [traffic_control.new_hooks(ifindex), traffic_control.delete_filters(ifindex)]
+    if quality.bandwidth_mbps:
+        bucket = _bytes_per_s(quality), quality.buffer_bytes
+        messages.append(traffic_control.new_policer(ifindex, *bucket))
+    return messages
+
+
 def qdisc_message(ifindex: int, delay_us: int, quality: LinkQuality) -> bytes:
     """Make an interface's netem, or change it in place. A change resets what it leaves out."""
-    bytes_per_s = max(round(quality.bandwidth_mbps * 1e6 / 8), 1)
-    if not quality.bandwidth_mbps:
-        bytes_per_s = _UNLIMITED_BYTES_PER_S
-    # The limit also counts the packets that are merely in flight.
-    held_bytes = bytes_per_s * (delay_us / 1e6 + (quality.jitter_ms + BUFFER_MS) / 1e3)
-    limit = min(max(round(held_bytes / _FULL_PACKET_BYTES), 16), _MOST_PACKETS)
+    bytes_per_s = _bytes_per_s(quality) if quality.bandwidth_mbps else _UNLIMITED_BYTES_PER_S
     loss = round(quality.loss_percent / 100 * _U32_MAX)
     jitter_ns = round(quality.jitter_ms * 1e6 * _JITTER_IN_MEANS)
     rates = min(bytes_per_s, _U32_MAX), struct.pack("Q", bytes_per_s)
     jitter = struct.pack("q", jitter_ns) if quality.jitter_ms else b""
-    return _qdisc(ifindex, limit, loss, *rates, struct.pack("q", delay_us * 1000), jitter)
+    return _qdisc(ifindex, loss, *rates, struct.pack("q", delay_us * 1000), jitter)
 
 
 class Netem:
@@ -87,6 +94,7 @@ class Netem:
         self._trace = trace
         self._extra_us = 0
         self._traced: dict[tuple[int, int], tuple[VethPair, Link]] = {}
+        self._buffers: dict[tuple[int, int], tuple[float, int]] = {}  # each with its rate
         self._lock = threading.Lock()
         self._ending = threading.Event()
         self._player: threading.Thread | None = None
@@ -98,11 +106,36 @@ class Netem:
     def attach(self, node: int, stack: Stack) -> None:
         pass
 
+    def setup_messages(self, ifindex: int) -> list[bytes]:
+        return []
+
+    def forget(self, veth: VethPair, link: Link) -> None:
+        with self._lock:
+            self._traced.pop(veth.ifindexes, None)
+            self._buffers.pop(veth.ifindexes, None)
+
+    def uncounted(self, ifindex: int) -> tuple[int, int]:
+        return 0, 0
+
+    def is_queueing(self, veth: VethPair, link: Link, end: int) -> bool:
+        quality = link.quality
+        held_bytes = traffic_control.backlog_bytes(veth.stacks[end].routing, veth.ifindexes[end])
+        # A packet that alone filled the buffer has left by now, and cannot be told from none.
+        queue_ms = max(held_bytes * quality.ps_per_byte / 1e9 - link.delay_us / 1000, 0)
+        return queue_ms >= quality.buffer_ms / 2 or quality.buffer_bytes == MAX_FRAME_BYTES
+
     def shape(self, veth: VethPair, link: Link) -> None:
         with self._lock:
             if self._trace and link.is_ground_link:
                 self._traced[veth.ifindexes] = veth, link
             _set(veth, link, self._extra_us if link.is_ground_link else 0)
+            buffer = link.quality.bandwidth_mbps, link.quality.buffer_bytes
+            if buffer != self._buffers.get(veth.ifindexes, _NO_BUFFER):
+                self._buffers[veth.ifindexes] = buffer
+                for stack, ifindex in zip(veth.stacks, veth.ifindexes, strict=True):
+                    stack.routing.request(
+                        "set a link's buffer", *buffer_messages(ifindex, link.quality)
+                    )
 
     def start_trace(self, zero_us: int) -> None:
         if self._trace:
@@ -136,14 +169,8 @@ class Netem:
             if extra_us == self._extra_us:
                 return
             self._extra_us = extra_us
-            for veth, link in list(self._traced.values()):
-                try:
-                    _set(veth, link, extra_us)
-                except (KernelError, OSError) as error:
-                    code = error.code if isinstance(error, KernelError) else error.errno
-                    if code not in (errno.ENODEV, errno.EBADF):
-                        raise
-                    del self._traced[veth.ifindexes]  # the link or its node has gone
+            for veth, link in self._traced.values():
+                _set(veth, link, extra_us)
 
 
 def _set(veth: VethPair, link: Link, extra_us: int) -> None:

@@ -1,7 +1,7 @@
 """How a link is made: a veth pair between two nodes, which one of the back ends delays."""
 
-from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import closing
 
@@ -9,21 +9,29 @@ from starveri.emulation.host.interface import HostSettings, Link, Pair, interfac
 from starveri.emulation.host.kernel import netlink, routing
 from starveri.emulation.host.kernel.stack import Stack
 from starveri.emulation.host.links.backend import FIRST_LINK_IFINDEX, LinkDelay, VethPair
+from starveri.emulation.host.links.ebpf import Ebpf
 from starveri.emulation.host.links.line import DelayLine
 from starveri.emulation.host.links.netem import Netem
 from starveri.errors import StarVeriError
+from starveri.scenario.model import MAX_FRAME_BYTES, DelayTrace
 from starveri_agent.protocol.addresses import node_prefix
 
 _MAX_GROUND_LINKS = 16_384
-_MTU_BYTES = 1800  # programs get 1,500, and the longest option needs 264 more
+_MTU_BYTES = MAX_FRAME_BYTES - 14  # programs get 1,500, and the longest option needs 264 more
+_BACK_ENDS: dict[str, Callable[[int, DelayTrace | None], LinkDelay]] = {
+    "netem": lambda _, trace: Netem(trace),
+    "ebpf": Ebpf,
+    "delay-line": DelayLine,
+}
 
 
 class Veths:
     def __init__(self, settings: HostSettings, stacks: Mapping[int, Stack]) -> None:
         ifindex_count = FIRST_LINK_IFINDEX + 2 * (settings.grid_link_count + _MAX_GROUND_LINKS)
-        trace, uses_netem = settings.ground_trace, settings.backends.links == "netem"
-        self.delay: LinkDelay = Netem(trace) if uses_netem else DelayLine(ifindex_count, trace)
+        self.delay = _BACK_ENDS[settings.backends.links](ifindex_count, settings.ground_trace)
+        self._watchers: Counter[int] = Counter()
         self._stacks = stacks
+        self._unopened: set[Pair] = set()
         self._links: dict[Pair, Link] = {}
         self._ifindexes: dict[Pair, int] = {}  # at the lower node; the other's is one more
         self._free_ifindexes = list(range(ifindex_count - 2, FIRST_LINK_IFINDEX - 1, -2))
@@ -39,6 +47,22 @@ class Veths:
     def ifindex(self, node: int, neighbour: int) -> int:
         return self._ifindexes[pair(node, neighbour)] + (node > neighbour)
 
+    def open(self, node: int, neighbour: int) -> int:
+        """Like `ifindex`, for a link that is about to be used or looked at.
+
+        Only then does it get its routes and its back end's filters. The kernel's time for a filter
+        grows with all that it has, and most of a shell's links never carry a packet.
+        """
+        if (ends := pair(node, neighbour)) in self._unopened:
+            self._unopened.remove(ends)
+            for own, other in (ends, ends[::-1]):
+                if messages := self.delay.setup_messages(self.ifindex(own, other)):
+                    self._stacks[own].routing.request("set a link up", *messages)
+            for own, other in (ends, ends[::-1]):
+                route = routing.route(node_prefix(other), self.ifindex(own, other))
+                self._stacks[own].routing.request("add a route", route)
+        return self.ifindex(node, neighbour)
+
     def attach(self, node: int) -> None:
         """Link a node that has just started."""
         self.delay.attach(node, self._stacks[node])
@@ -47,7 +71,30 @@ class Veths:
 
     def detach(self, node: int) -> None:
         for other in self.neighbours(node):
+            link = self._links[pair(node, other)]
+            self.delay.forget(self._veth(link), link)
             _delete(self._stacks[other].routing, self.ifindex(other, node))
+
+    def watch(self, node: int, change: int = 1) -> None:
+        """Count those who could see a node's packets, which must then not come early."""
+        was_watched = self._watchers[node] > 0
+        self._watchers[node] += change
+        if was_watched != (self._watchers[node] > 0):
+            for other in self.neighbours(node):
+                self._shape(self._links[pair(node, other)])
+                self.open(node, other)
+
+    def sent(self, node: int, neighbour: int) -> tuple[int, int]:
+        """Packets and bytes."""
+        packets, size = self._stacks[node].sent(interface_name(neighbour))
+        more_packets, more_size = self.delay.uncounted(self.ifindex(node, neighbour))
+        return packets + more_packets, size + more_size
+
+    def is_queueing(self, node: int, neighbour: int) -> bool:
+        link = self._links.get(pair(node, neighbour))
+        if link is None or not link.quality.bandwidth_mbps:
+            return False
+        return self.delay.is_queueing(self._veth(link), link, node > neighbour)
 
     def set(self, links: Sequence[Link]) -> None:
         for link in links:
@@ -61,7 +108,8 @@ class Veths:
             self._removals.pop(ends).result()
 
     def remove(self, ends: Pair) -> None:
-        del self._links[ends]
+        link = self._links.pop(ends)
+        self.delay.forget(self._veth(link), link)
         for node, other in (ends, ends[::-1]):
             self._neighbours[node].remove(other)
         with self._stacks[ends[0]].entered():
@@ -87,23 +135,24 @@ class Veths:
 
     def _connect(self, link: Link) -> None:
         a, b = link.ends
-        near, far, at_a, at_b = self.ifindex(a, b), self.ifindex(b, a), *self._ends(link)
+        veth = self._veth(link)
+        (at_a, at_b), (near, far), _ = veth
         names = interface_name(b), interface_name(a)
-        at_a.routing.request(
-            "make a veth pair", routing.new_veth(near, far, *names, at_b.namespace_fd, _MTU_BYTES)
-        )
-        self._shape(link)  # before the link is up, so that nothing crosses it without delay
-        at_b.routing.request(
-            "start a link", routing.link_up(far), routing.route(node_prefix(a), far)
-        )
-        at_a.routing.request("add a route", routing.route(node_prefix(b), near))
+        new = routing.new_veth(near, far, *names, at_b.namespace_fd, _MTU_BYTES)
+        at_a.routing.request("make a veth pair", new)
+        self.delay.shape(veth, link)  # before the link is up, so that nothing crosses without delay
+        at_b.routing.request("start a link", routing.link_up(far))
+        self._unopened.add(link.ends)
+        if link.is_ground_link or any(veth.watched):
+            self.open(a, b)
 
-    def _ends(self, link: Link) -> tuple[Stack, Stack]:
-        return self._stacks[link.ends[0]], self._stacks[link.ends[1]]
+    def _veth(self, link: Link) -> VethPair:
+        (a, b), ifindex = link.ends, self._ifindexes[link.ends]
+        watched = self._watchers[a] > 0, self._watchers[b] > 0
+        return VethPair((self._stacks[a], self._stacks[b]), (ifindex, ifindex + 1), watched)
 
     def _shape(self, link: Link) -> None:
-        ifindex = self._ifindexes[link.ends]
-        self.delay.shape(VethPair(self._ends(link), (ifindex, ifindex + 1)), link)
+        self.delay.shape(self._veth(link), link)
 
     def _remove(self, own_socket: netlink.Netlink, ifindex: int) -> None:
         with closing(own_socket):

@@ -83,7 +83,7 @@ def _build_files() -> dict[str, bytes]:
     """The part of a checkout that the recipe's `node` stage reads."""
     agent = Path(starveri_agent.__file__).parent
     files = {"Dockerfile": (shipped_folder("images") / "Dockerfile").read_bytes()}
-    for source in sorted(agent.rglob("*.py")):
+    for source in sorted([*agent.rglob("*.py"), *agent.rglob("*.[ch]")]):
         files[f"node_agent/{source.relative_to(agent.parent)}"] = source.read_bytes()
     return files
 

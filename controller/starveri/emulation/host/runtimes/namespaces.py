@@ -3,7 +3,9 @@
 import os
 import socket
 import subprocess
+from collections import deque
 from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 
 from starveri.emulation import processes
 from starveri.emulation.host.interface import NodeSpec
@@ -24,6 +26,13 @@ def _write_sysctls(settings: dict[str, str]) -> None:
             os.close(setting)
     finally:
         os.close(folder)
+
+
+def _new_stack(spec: NodeSpec) -> Stack:
+    stack = Stack(namespace.create())
+    with stack.entered():
+        _write_sysctls(SYSCTLS[spec.kind])
+    return stack
 
 
 class NamespaceRuntime:
@@ -47,11 +56,17 @@ class NamespaceRuntime:
             raise StarVeriError("cannot make a process namespace. Run `starveri doctor`.")
 
     def start(self, specs: Sequence[NodeSpec]) -> Iterator[tuple[NodeSpec, Stack]]:
-        for spec in specs:
-            stack = Stack(namespace.create())
-            with stack.entered():
-                _write_sysctls(SYSCTLS[spec.kind])
-            yield spec, stack
+        # In a thread, so that the kernel makes namespaces on one core and links on another.
+        pool = ThreadPoolExecutor(1)
+        coming = deque(pool.submit(_new_stack, spec) for spec in specs)
+        try:
+            for spec in specs:
+                yield spec, coming.popleft().result()
+        finally:
+            pool.shutdown(cancel_futures=True)
+            for unused in coming:
+                if not unused.cancelled() and not unused.exception():
+                    unused.result().close()
 
     def connect_agent(self, node: int, stack: Stack) -> socket.socket:
         self._end_agent()

@@ -13,6 +13,7 @@ _EVERYWHERE = {
     "net.ipv6.conf.default.addr_gen_mode": "1",  # no link-local address to announce
     # A ground node's firewall lets nothing get that far, but what an attack bounces there.
     "net.ipv6.conf.all.forwarding": "1",
+    "net.ipv6.fwmark_reflect": "1",  # the kernel's answer to a packet keeps that packet's time
 }
 _ON_THE_GROUND = {
     "net.ipv6.conf.default.hop_limit": "255",  # a path can be longer than 64 hops

@@ -1,0 +1,76 @@
+"""Link delay by eBPF: a link adds its delay to a packet's time, and passes the packet on at once.
+
+The packet so runs ahead of its time, which its mark carries (see the agent's `marks.py`), until it
+comes where it could be seen. An agent then holds it. A link into any other watched node, and one
+with a rate, loss, jitter or trace, hands it to the delay line instead.
+"""
+
+from starveri.emulation.host.interface import Link, Pair
+from starveri.emulation.host.kernel import firewall
+from starveri.emulation.host.kernel.stack import Stack
+from starveri.emulation.host.links import ebpf_programs as programs
+from starveri.emulation.host.links import line_process
+from starveri.emulation.host.links.backend import VethPair
+from starveri.emulation.host.links.line import CHAIN, DelayLine
+from starveri.scenario.model import DelayTrace
+from starveri_agent.protocol.addresses import sender_field
+
+
+class Ebpf:
+    def __init__(self, ifindex_count: int, trace: DelayTrace | None) -> None:
+        self._programs = programs.Programs(ifindex_count)
+        self._table = self._programs.table
+        self._states: dict[Pair, object] = {}
+        self._line = line = DelayLine(ifindex_count, trace)
+        self.setup_messages, self.is_queueing = self._programs.setup_messages, line.is_queueing
+        self.start_trace, self.health = line.start_trace, line.health
+        self._held: dict[int, set[int]] = {}  # by node: its interfaces that lead into the line
+
+    def chains(self) -> list[firewall.Chain]:
+        return [firewall.Chain(CHAIN, firewall.POSTROUTING, 10, [])]
+
+    def attach(self, node: int, stack: Stack) -> None:
+        self._held.pop(node, None)
+
+    def shape(self, veth: VethPair, link: Link) -> None:
+        is_impaired = self._line.is_impaired(link)
+        if is_impaired or any(veth.watched):
+            self._line.shape(veth, link)
+        for ifindex in veth.ifindexes:
+            self._table[ifindex * programs.FIELDS + programs.DELAY_US] = max(link.delay_us, 1)
+        if self._states.get(link.ends) != (state := (is_impaired, veth.watched)):
+            self._states[link.ends] = state
+            for end, node in enumerate(link.ends):
+                self._hold(veth, end, node, is_impaired or veth.watched[1 - end])
+                row = veth.ifindexes[end] * programs.FIELDS
+                is_bypassed = not veth.watched[end] and not (end and link.is_ground_link)
+                own_sender = int.from_bytes(sender_field(node), "little") if is_bypassed else 0
+                self._table[row + programs.OWN_ID] = int.from_bytes(node.to_bytes(2), "little")
+                self._table[row + programs.OWN_SENDER] = own_sender
+
+    def forget(self, veth: VethPair, link: Link) -> None:
+        del self._states[link.ends]
+        for end, node in enumerate(link.ends):
+            row = veth.ifindexes[end] * programs.FIELDS
+            for field in range(programs.FIELDS):  # with no delay, it carries nothing more
+                self._table[row + field] = 0
+            self._hold(veth, end, node, False)
+
+    def uncounted(self, ifindex: int) -> tuple[int, int]:
+        row = ifindex * programs.FIELDS
+        return self._table[row + programs.PACKETS], self._table[row + programs.BYTES]
+
+    def close(self) -> None:
+        self._line.close()
+        self._programs.close()
+
+    def _hold(self, veth: VethPair, end: int, node: int, is_held: bool) -> None:
+        stack, ifindex = veth.stacks[end], veth.ifindexes[end]
+        if is_held != (ifindex in self._held.get(node, ())):
+            if node not in self._held:
+                self._line.attach(node, stack)
+            self._held[node] = self._held.get(node, set()) ^ {ifindex}
+            queue = firewall.enqueue(line_process.QUEUE)
+            rules = [firewall.leaving_on(each) + queue for each in self._held[node]]
+            firewall.replace_rules(stack.netfilter, CHAIN, rules)
+            self._table[ifindex * programs.FIELDS + programs.IS_HELD] = is_held

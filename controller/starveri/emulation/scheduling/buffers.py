@@ -1,0 +1,51 @@
+"""Keeps the queues along a leg within its threshold, so that a full link drops and delays none.
+
+A packet that waits too long would be rejected, and so would waste the link.
+"""
+
+import math
+from collections.abc import Iterable
+from itertools import pairwise
+
+from starveri.emulation.host.interface import Pair, pair
+from starveri.emulation.scheduling.session import LiveLeg, Session
+from starveri.emulation.scheduling.topology import Topology
+from starveri.scenario.model import Verification
+from starveri_agent.protocol import option
+
+_AGENT_MS = 1.0  # what the node at a leg's start may take
+_JITTER_IN_MEANS = 3
+_ETHERNET_BYTES, _SEAL_BYTES = 14, 17
+
+
+def buffer_limits_ms(
+    legs: Iterable[LiveLeg], topology: Topology, rules: Verification
+) -> dict[Pair, float]:
+    """A leg's links with a bandwidth get equal shares, and a link the least of its legs'."""
+    limits_ms: dict[Pair, float] = {}
+    for nodes, _, threshold_ms, mean_wait_ms in legs:
+        links = [pair(*hop) for hop in pairwise(nodes)]
+        limited = [ends for ends in links if topology.quality(ends).bandwidth_mbps]
+        if threshold_ms is None or not limited:
+            continue
+        room_ms = threshold_ms - 2 * rules.clock_error_ms - _JITTER_IN_MEANS * mean_wait_ms
+        share_ms = _rounded_down((room_ms - _AGENT_MS) / len(limited))
+        for ends in limited:
+            limits_ms[ends] = min(limits_ms.get(ends, math.inf), share_ms)
+    return limits_ms
+
+
+def pace(session: Session, topology: Topology, rules: Verification) -> tuple[int, ...]:
+    """The end of a `SendingRule`: the rate and the buffer of the path's slowest link."""
+    route = session.route
+    qualities = [
+        topology.quality(pair(*hop)) for hop in pairwise((route.src, *route.path, route.dst))
+    ]
+    slowest = max(qualities, key=lambda quality: quality.ps_per_byte)
+    extra_bytes = option.header_bytes(len(route.leg_ends) - 1) + _SEAL_BYTES * rules.encrypt
+    return slowest.ps_per_byte, extra_bytes + _ETHERNET_BYTES, slowest.buffer_bytes
+
+
+def _rounded_down(share_ms: float) -> float:
+    """By up to a sixth, so that a buffer seldom changes as the satellites move."""
+    return float(1.2 ** math.floor(math.log(share_ms, 1.2))) if share_ms > 0 else 0.0

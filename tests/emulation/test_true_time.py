@@ -1,0 +1,183 @@
+"""With eBPF a packet runs ahead of its time. Nothing may ever see it early.
+
+Times here are the kernel's own, by the wall clock, and distances are from the model's positions.
+"""
+
+import math
+import random
+import re
+import socket
+import struct
+import time
+from contextlib import ExitStack, suppress
+from itertools import accumulate, pairwise
+
+import pytest
+from skyfield.api import wgs84
+
+import starveri
+from starveri import Sabotage, Tap, Testbed
+from tests.emulation.watching import open_socket
+
+pytestmark = pytest.mark.live
+SRC, DST, PORT = "Lisbon", "Mumbai", 4000
+LIGHT_KM_PER_MS = 299.792458
+DRIFT_MS = 0.05  # a link's delay is that of the step, and its ends move within it
+SO_TIMESTAMPNS = 35
+
+
+@pytest.fixture(params=["compiled", "python"])
+def net(request):
+    """A new one for each test, as a node that was once watched stays so."""
+    with Testbed(
+        "demo", runtime="namespaces", at_s=30, links="ebpf", datapath=request.param
+    ) as net:
+        yield net
+
+
+def least_ms(net, nodes):
+    """From the first of the nodes to each, at the speed of light, whenever in the test."""
+
+    def along(snapshot):
+        places = {net.node(p): p for p in net.scenario.places}
+        at_km = [
+            wgs84.latlon(places[n].lat_deg, places[n].lon_deg).itrs_xyz.km
+            if n in places
+            else snapshot.position_km[n]
+            for n in nodes
+        ]
+        return accumulate((math.dist(*hop) / LIGHT_KM_PER_MS for hop in pairwise(at_km)), initial=0)
+
+    steps = [
+        along(starveri.snapshot("demo", at_s)) for at_s in range(30, math.ceil(net.time_s) + 1)
+    ]
+    return [min(times) - DRIFT_MS for times in zip(*steps, strict=True)]
+
+
+def whole_path(net):
+    return net.node(SRC), *net.plan(SRC, DST).path, net.node(DST)
+
+
+def send(net, draw, count=40):
+    """Datagrams that say when they were sent, at uneven times."""
+    with open_socket(net, SRC, socket.SOCK_DGRAM) as sender:
+        for _ in range(count):
+            time.sleep(draw.choice([0, 0.001, 0.02]))
+            sender.sendto(b"sent" + struct.pack("q", time.time_ns()), (net.address(DST), PORT))
+    time.sleep(0.4)
+
+
+def age_ms(packet, seen_ns):
+    return (seen_ns - struct.unpack("q", packet[-8:])[0]) / 1e6
+
+
+def ages_ms(listening):
+    listening.setblocking(False)
+    with suppress(BlockingIOError):
+        while True:
+            packet, [(_, _, stamp)], *_ = listening.recvmsg(2000, 64)
+            seconds, nanoseconds = struct.unpack("qq", stamp)
+            if packet[-12:-8] == b"sent":
+                yield age_ms(packet, seconds * 10**9 + nanoseconds)
+
+
+def listen(net, node, captures):
+    if captures:
+        net.command_line(node, ["tcpdump"])
+        with net.network.host.stacks[node].entered():
+            listening = socket.socket(socket.AF_PACKET, socket.SOCK_RAW, socket.htons(3))
+    else:
+        listening = open_socket(net, node, socket.SOCK_DGRAM)
+        listening.bind((net.address(node), PORT))
+    listening.setsockopt(socket.SOL_SOCKET, SO_TIMESTAMPNS, 1)
+    return listening
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_no_program_capture_or_tap_sees_a_packet_early_whatever_the_links(net, seed):
+    draw, nodes, tapped_ms = random.Random(seed), whole_path(net), []
+    for hop in draw.sample([*pairwise(nodes)], seed):
+        net.set_link(
+            *hop, **draw.choice([{"jitter_ms": 0.3}, {"bandwidth_mbps": 5}, {"loss_percent": 5}])
+        )
+    plan = net.plan(SRC, DST)
+    leg = draw.randrange(len(plan.segments))
+
+    def note(packet, route):
+        if packet[-12:-8] == b"sent":
+            tapped_ms.append(age_ms(packet, time.time_ns()))
+        return [packet]
+
+    net.attack(lambda _, p: Sabotage(taps=(Tap(leg, note),) if p.flow == plan.flow else ()))
+    nodes = whole_path(net)
+    with ExitStack() as opened:
+        watchers = [
+            (len(nodes) - 1, False),
+            *((at, True) for at in draw.sample(range(1, len(nodes)), seed)),
+        ]
+        sockets = [(at, opened.enter_context(listen(net, nodes[at], how))) for at, how in watchers]
+        send(net, draw)
+        seen = [(at, [*ages_ms(listening)]) for at, listening in sockets]
+    assert whole_path(net) == nodes
+    seen.append((nodes.index(plan.segments[leg].path[-2]), tapped_ms))
+    bounds_ms = least_ms(net, nodes)
+    for at, ages in seen:
+        assert len(ages) >= 20
+        assert bounds_ms[at] <= min(ages) < bounds_ms[at] + 5
+
+
+def test_a_capture_that_the_network_is_not_told_of_does_see_packets_early(net):
+    """So the test above can fail. Only root on the host can look without a command on the node."""
+    nodes = whole_path(net)
+    with net.network.host.stacks[nodes[-1]].entered():
+        listening = socket.socket(socket.AF_PACKET, socket.SOCK_RAW, socket.htons(3))
+    with listening:
+        listening.setsockopt(socket.SOL_SOCKET, SO_TIMESTAMPNS, 1)
+        send(net, random.Random(0), 10)
+        assert min(ages_ms(listening)) < least_ms(net, nodes)[-1] - 1
+
+
+def test_a_risk_satellite_sees_no_packet_early(net):
+    net.attack("hijack")
+    detour = net.status()["flows"][0]["detour"]["nodes"]
+    (risky,) = starveri.snapshot("demo", 30).risk_satellites
+    planned, astray = whole_path(net), [*map(net.node, detour)]
+    nodes = (*planned[: planned.index(astray[0])], *astray[: astray.index(risky) + 1])
+    with net.network.host.stacks[risky].entered():  # unannounced, like an eavesdropper
+        listening = socket.socket(socket.AF_PACKET, socket.SOCK_RAW, socket.htons(3))
+    with listening:
+        listening.setsockopt(socket.SOL_SOCKET, SO_TIMESTAMPNS, 1)
+        send(net, random.Random(0), 20)
+        ages = [*ages_ms(listening)]
+    assert len(ages) >= 20 and least_ms(net, nodes)[-1] <= min(ages)
+
+
+def test_no_icmp_error_echo_or_stamp_comes_early(net):
+    nodes = whole_path(net)
+    trace = net.run(SRC, ["traceroute", "-n", "-q", "2", "-m", str(len(nodes) - 1), f"@{DST}"])
+    rtts_ms = [
+        min(map(float, re.findall(r"([\d.]+) ms", row))) for row in trace.stdout.splitlines()[1:]
+    ]
+    for rtt_ms, bound_ms in zip(rtts_ms, least_ms(net, nodes)[1:], strict=True):
+        assert 2 * bound_ms <= rtt_ms
+
+    a = nodes[1]
+    b = next(other for other in net.neighbours(a) if other not in nodes)  # a link that was idle
+    echoed = net.run(a, ["ping", "-c", "3", "-i", "0.05", f"@{b}"]).stdout
+    assert 2 * least_ms(net, (a, b))[1] <= float(re.search(r"mdev = ([\d.]+)", echoed)[1])
+
+    results = [result for result in net.ping(SRC, DST, 10, 0.02) if result.accepted]
+    checkpoints = [0, *(nodes.index(n) for n in (*results[0].relays, *nodes[-2:]))]
+    for leg, (start, end) in enumerate(pairwise(checkpoints)):
+        bound_ms = least_ms(net, nodes[start : end + 1])[-1]
+        assert bound_ms <= min(result.legs_ms[leg] for result in results) < bound_ms + 2
+
+
+def test_a_link_counts_the_packets_that_passed_its_satellites_by(net):
+    a, b = next(s.path[1:3] for s in net.plan(SRC, DST).segments if len(s.path) > 2)
+    before = net.link_traffic(a, b)
+    accepted = sum(result.accepted for result in net.ping(SRC, DST, 20, 0.01, size_bytes=1000))
+    sent, size, received, _ = (
+        now - then for now, then in zip(net.link_traffic(a, b), before, strict=True)
+    )
+    assert accepted <= sent < 30 and accepted - 2 <= received < 30 and size >= accepted * 1062
