@@ -2,4 +2,5 @@
 
 It never imports the controller. `protocol/` holds the rules, `node` applies them to one packet,
 `datapath` takes packets from the kernel and gives them back, and `agent` obeys `messages`.
+`core/` does the work of `node` and `datapath` in C.
 """

@@ -20,6 +20,7 @@ from starveri_agent.datapath import Datapath, Held
 from starveri_agent.node import Node
 
 _REPORT_PERIOD_S = 0.02  # reports go in batches, so that they cost no system call each
+_SWEEP_PERIOD_S = 30
 _MAX_BACKLOG_BYTES = 4 << 20
 
 
@@ -30,6 +31,7 @@ class Agent:
         self._poller = select.epoll()
         self._on_readable: dict[int, Callable[[], None]] = {}
         self._unreported = 0
+        self._swept_s = time.monotonic()
         self._held = Held()
         self._workers: Workers | None = None
         self._must_collect = False
@@ -70,6 +72,10 @@ class Agent:
             self._unreported += 1
 
     def _obey(self) -> None:
+        if time.monotonic() > self._swept_s + _SWEEP_PERIOD_S:
+            self._swept_s = time.monotonic()
+            for datapath in self._datapaths.values():
+                datapath.node.identity.forget_idle_keys()
         for command in self._channel.receive():
             if isinstance(command, messages.Serve):
                 try:

@@ -30,6 +30,7 @@ class Identity:
         self._public_keys: dict[int, bytes] = {}
         self._shared_secrets: dict[int, bytes] = {}
         self._link_keys: dict[int, MacKey] = {}
+        self._recent_peers: set[int] = set()
 
     @property
     def public_key(self) -> bytes:
@@ -41,6 +42,13 @@ class Identity:
             self._shared_secrets.pop(peer, None)
             self._link_keys.pop(peer, None)
 
+    def forget_idle_keys(self) -> None:
+        """Those not used since the last call. They can be derived again, and would pile up."""
+        if self._shared_secrets:
+            recent, self._recent_peers = self._recent_peers, set()
+            self._shared_secrets = {p: s for p, s in self._shared_secrets.items() if p in recent}
+            self._link_keys = {p: key for p, key in self._link_keys.items() if p in recent}
+
     def knows(self, peer: int) -> bool:
         return peer in self._public_keys
 
@@ -49,12 +57,14 @@ class Identity:
 
     def secret_with(self, peer: int, purpose: bytes) -> bytes:
         """The 32 bytes that only this node and the peer can derive for that purpose."""
+        self._recent_peers.add(peer)
         if peer not in self._shared_secrets:
             public_key = X25519PublicKey.from_public_bytes(self._public_keys[peer])
             self._shared_secrets[peer] = self._private_key.exchange(public_key)
         return HKDF(SHA256(), 32, _SALT, purpose).derive(self._shared_secrets[peer])
 
     def link_key(self, neighbour: int) -> MacKey:
+        self._recent_peers.add(neighbour)
         if neighbour not in self._link_keys:
             self._link_keys[neighbour] = self.key_with(neighbour, b"probe")
         return self._link_keys[neighbour]

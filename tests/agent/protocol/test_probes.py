@@ -76,3 +76,13 @@ def test_a_neighbour_cannot_pass_one_paths_probe_off_as_anothers():
     answer = probe.Probe(seen.nonce, (4, 5, 6, 7), crossed=5)
     receive(flow, 4, probe.send_on(answer, flow.nodes[5].identity, 0))
     assert flow.verdict == ("bad-probe", 4, None)
+
+
+def test_keys_that_lay_idle_are_forgotten_and_come_back_the_same():
+    identity = Rehearsal().nodes[4].identity
+    idle, used = identity.link_key(3), identity.link_key(5)
+    for _ in range(2):
+        identity.forget_idle_keys()
+        assert identity.link_key(5) is used
+    assert identity.link_key(3) is not idle
+    assert identity.link_key(3).mac(b"x", 32) == idle.mac(b"x", 32)
