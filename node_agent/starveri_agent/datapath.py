@@ -16,8 +16,9 @@ from starveri_agent.constants import AGENT_IFINDEX, AGENT_QUEUE, SO_SNDBUFFORCE
 from starveri_agent.marks import TIME_MARK, marked_us, time_mark
 from starveri_agent.messages import PacketReport, Report, Work
 from starveri_agent.node import SENT, Node
-from starveri_agent.protocol import ipv6, probe
+from starveri_agent.protocol import ipv6, option, probe
 from starveri_agent.protocol.addresses import node_address
+from starveri_agent.protocol.timing import elapsed_us
 
 _QUEUE_PACKETS = 1024
 _BUFFER_BYTES = 8 << 20
@@ -30,6 +31,15 @@ _PROBE = bytes([probe.NEXT_HEADER])
 
 def monotonic_us() -> int:
     return time.monotonic_ns() // 1000
+
+
+def _stamp_ahead_us(stamped: bytes, now_us: int) -> int:
+    """No two packets get one time, so in a burst a stamp is ahead. None may leave before it."""
+    if stamped[ipv6.HEADER_BYTES + 2] != option.OPTION_TYPE:
+        return 0
+    return elapsed_us(
+        now_us, int.from_bytes(stamped[option.SOURCE_STAMP_AT :][: option.TIME_BYTES])
+    )
 
 
 class Datapath:
@@ -87,8 +97,12 @@ class Datapath:
         if onward is not None:
             if is_probe:  # it carries its wait as a figure
                 self.send(onward, now_us)
+            elif self._absorbs_processing:
+                self.send(
+                    onward, due_us + _stamp_ahead_us(onward, due_us) * (ifindex == AGENT_IFINDEX)
+                )
             else:
-                self.send(onward, due_us if self._absorbs_processing else None)
+                self.send(onward)
         self._pass_reports_on(arrived_us, self.now_us())
         if not is_probe:
             self._handled += 1

@@ -176,7 +176,7 @@ def test_nodes_can_have_the_user_s_own_image(tmp_path):
     base, own = image.base_image(engine.connect(), print), "starveri-test-own-image"
     # An image that has a compiler already spares a minute, and the recipe's stage is in the cache.
     recipe = (shipped_folder("images") / "Dockerfile").read_text()
-    recipe = recipe[: recipe.index("FROM tools AS agent")] + "RUN echo mine > /marker\n"
+    recipe = recipe[: recipe.index("FROM compiler AS core")] + "RUN echo mine > /marker\n"
     options = ["-q", "--network=host", f"--build-arg=BASE={base}", "-t", own]
     subprocess.run(["docker", "build", *options, "-"], input=recipe, text=True, check=True)
     text = TOY.read_text() + f'[nodes]\nimage = "{own}"\n'

@@ -13,25 +13,30 @@ from contextlib import ExitStack, suppress
 from itertools import accumulate, pairwise
 
 import pytest
+from scapy.layers.inet import UDP
 from skyfield.api import wgs84
 
 import starveri
 from starveri import Sabotage, Tap, Testbed
-from tests.emulation.watching import open_socket
+from starveri.capture.layers import AuthOption
+from tests.emulation.watching import captures, open_socket
 
 pytestmark = pytest.mark.live
 SRC, DST, PORT = "Lisbon", "Mumbai", 4000
 LIGHT_KM_PER_MS = 299.792458
 DRIFT_MS = 0.05  # a link's delay is that of the step, and its ends move within it
-SO_TIMESTAMPNS = 35
+SO_TIMESTAMPNS, UDP_SEGMENT = 35, 103
 
 
 @pytest.fixture(params=["compiled", "python"])
-def net(request):
+def datapath(request):
+    return request.param
+
+
+@pytest.fixture
+def net(datapath):
     """A new one for each test, as a node that was once watched stays so."""
-    with Testbed(
-        "demo", runtime="namespaces", at_s=30, links="ebpf", datapath=request.param
-    ) as net:
+    with Testbed("demo", runtime="namespaces", at_s=30, links="ebpf", datapath=datapath) as net:
         yield net
 
 
@@ -81,8 +86,8 @@ def ages_ms(listening):
                 yield age_ms(packet, seconds * 10**9 + nanoseconds)
 
 
-def listen(net, node, captures):
-    if captures:
+def listen(net, node, is_capture):
+    if is_capture:
         net.command_line(node, ["tcpdump"])
         with net.network.host.stacks[node].entered():
             listening = socket.socket(socket.AF_PACKET, socket.SOCK_RAW, socket.htons(3))
@@ -171,6 +176,20 @@ def test_no_icmp_error_echo_or_stamp_comes_early(net):
     for leg, (start, end) in enumerate(pairwise(checkpoints)):
         bound_ms = least_ms(net, nodes[start : end + 1])[-1]
         assert bound_ms <= min(result.legs_ms[leg] for result in results) < bound_ms + 2
+
+
+def test_no_packet_of_a_burst_leaves_before_its_stamp(datapath):
+    """The kernel gives one time to all parts of a large datagram, and stamps must differ."""
+    options = {"links": "ebpf", "datapath": datapath, "absorb_processing": True}
+    with Testbed("demo", runtime="namespaces", at_s=30, **options) as net:
+        second, dst = net.plan(SRC, DST).path[1], net.address(DST)
+        with captures(net, [second]) as seen, open_socket(net, SRC, socket.SOCK_DGRAM) as sender:
+            sender.setsockopt(socket.SOL_UDP, UDP_SEGMENT, 1000)
+            sender.sendto(bytes(60_000), (dst, PORT))
+            time.sleep(0.3)
+    stamps = [packet[AuthOption] for packet in seen[second] if UDP in packet]
+    uplinks_us = [(auth.first_time_us - auth.source_time_us) % 2**32 for auth in stamps]
+    assert len(stamps) == 60 and min(uplinks_us) >= uplinks_us[0] - 10
 
 
 def test_a_link_counts_the_packets_that_passed_its_satellites_by(net):

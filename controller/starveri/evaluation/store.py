@@ -113,5 +113,6 @@ def _read(path: Path, field: str) -> Floats:
 def _source_digest(name: str) -> bytes:
     """Of a module, or of a package with all that is below it."""
     origin = Path(str(import_module(name).__file__))
-    sources = sorted(origin.parent.rglob("*.py")) if origin.stem == "__init__" else [origin]
+    below = (path for path in origin.parent.rglob("*") if path.suffix in (".py", ".c", ".h"))
+    sources = sorted(below) if origin.stem == "__init__" else [origin]
     return hashlib.sha256(b"".join(source.read_bytes() for source in sources)).digest()

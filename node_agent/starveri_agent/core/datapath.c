@@ -317,6 +317,7 @@ static void release(struct worker *w, struct datapath *d, struct held **due, int
         node_handle(d->node, h->packet, h->bytes, h->ifindex, at_us, o->packet, &o->verdict);
         int64_t took_us = (clock_ns(CLOCK_MONOTONIC) - picked_ns + 999) / 1000;
         o->leaves_us = h->due_us + (d->absorbs_processing ? 0 : MIN(took_us, MOST_PROCESSING_US));
+        o->leaves_us -= MIN(o->verdict.age_us, 0); /* never before its stamp */
         d->handled += o->verdict.outcome != FOR_PYTHON;
         d->late += o->verdict.outcome != FOR_PYTHON && waited_us > LATE_US;
     }

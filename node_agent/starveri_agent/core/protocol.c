@@ -265,6 +265,7 @@ static enum outcome originate(struct node *node, const uint8_t *p, size_t bytes,
     put(out + SOURCE_TIME_AT, (uint64_t)sent_us << 32 | source_mac(s, sent_us, digest), 8);
     finish(out, end + cargo, v);
     v->session = s->route.session;
+    v->age_us = (int32_t)(now_us - sent_us);
     return SENT;
 }
 

@@ -44,7 +44,7 @@ struct verdict {
     int32_t outcome, leg;
     uint32_t session;
     uint32_t out_bytes; /* 0 unless there is a packet to send */
-    int32_t age_us;     /* of an accepted packet */
+    int32_t age_us;     /* since the source's stamp, which is ahead of now within a burst */
     uint32_t is_sample; /* the session's first accepted packet in a while */
 };
 
