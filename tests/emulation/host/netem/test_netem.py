@@ -143,10 +143,14 @@ def test_ebpf_gives_the_times_and_verdicts_that_netem_does(seen):
         }
         errors_ms[links] = [ping["rtt_ms"] - ping["expected_rtt_ms"] for ping in run["honest"]]
     print({links: (min(e), statistics.median(e)) for links, e in errors_ms.items()})
-    assert min(errors_ms["ebpf"]) > -0.1
-    assert abs(statistics.median(errors_ms["ebpf"]) - statistics.median(errors_ms["netem"])) < 3
-    legs_ms = [run["honest"][-1]["legs_ms"] for run in seen["both"].values()]
-    assert legs_ms[0] == pytest.approx(legs_ms[1], abs=2)
+    # netem has a timer for each link, and under emulation each fires about half a millisecond late.
+    assert -0.1 < min(errors_ms["ebpf"]) <= min(errors_ms["netem"]) < 15
+    assert statistics.median(errors_ms["ebpf"]) < 2
+    by_leg = (
+        zip(*(p["legs_ms"] for p in run["honest"]), strict=True) for run in seen["both"].values()
+    )
+    for netem_ms, ebpf_ms in zip(*by_leg, strict=True):
+        assert -0.1 < min(netem_ms) - min(ebpf_ms) < 5
 
 
 def test_ground_links_follow_a_trace(seen):
