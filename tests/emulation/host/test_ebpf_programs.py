@@ -12,13 +12,13 @@ from starveri.emulation.host.kernel import bpf
 from starveri.emulation.host.links.ebpf_programs import DELAY_US, FIELDS, Programs, mark_after_link
 from starveri_agent.marks import PERIOD_US, marked_us, time_mark
 
-FRAME = bytes(12) + b"\x86\xdd\x60" + bytes(39)
+FRAME = bytes(12) + b"\x86\xdd\x60" + bytes(23) + b"\xfd\x53" + bytes(14)
 TEST_RUN, LOOPBACK, DROP = 10, 1, 2
 
 
-def run(program_fd, mark):
+def run(program_fd, mark, frame=FRAME):
     """The packet's delivery time afterwards, or None if it was dropped."""
-    frame, context = ctypes.create_string_buffer(FRAME), ctypes.create_string_buffer(192)
+    frame, context = ctypes.create_string_buffer(frame), ctypes.create_string_buffer(192)
     struct.pack_into("I", context, 8, mark)
     settings = ctypes.create_string_buffer(80)
     data, at = ctypes.addressof(frame), ctypes.addressof(context)
@@ -46,6 +46,8 @@ def test_the_program_does_what_its_reference_does():
             else:
                 assert found >> 30 == 2
                 assert (found - earliest) % PERIOD_US <= (latest - earliest) % PERIOD_US
+        programs.table[LOOPBACK * FIELDS + DELAY_US] = 1
+        assert run(programs.leaving_fd, 0, FRAME.replace(b"\xfd\x53", b"\xff\x02")) is None
         assert run(programs.arriving_fd, 0) is None  # it has no time, so it passed no delay
 
 

@@ -74,9 +74,25 @@ def _add_delay(otherwise: str) -> _Lines:
 _AS_MARK: _Lines = [const(_TIME, "&", PERIOD_US - 1), *bpf.wide(1, TIME_MARK), reg(_TIME, "|", 1)]
 
 
+def _is_for_the_network(otherwise: str) -> _Lines:
+    """Points a register at the packet's bytes, of which the IPv6 header may then be read."""
+    return [
+        load(1, 4, _PACKET, _PROTOCOL),
+        jump_if(1, "!=", socket.htons(0x86DD), otherwise),
+        load(_BYTES, 4, _PACKET, _DATA),
+        load(2, 4, _PACKET, _DATA_END),
+        reg(1, "=", _BYTES),
+        const(1, "+", _IPV6_AT + ipv6.HEADER_BYTES),
+        jump_by(1, ">", 2, otherwise),
+        load(1, 2, _BYTES, _DESTINATION_AT),
+        jump_if(1, "!=", int.from_bytes(NETWORK_PREFIX, "little"), otherwise),
+    ]
+
+
 def _leaving(table_fd: int) -> _Lines:
     return [
         reg(_PACKET, "=", 1),
+        *_is_for_the_network("drop"),  # as in the delay line: no multicast
         load(_TIME, 4, _PACKET, _MARK),
         reg(0, "=", _TIME),
         const(0, ">>", 30),
@@ -138,17 +154,9 @@ def _is_only_passing(table_fd: int, otherwise: str) -> _Lines:
         *_row(table_fd, _PACKET, _IFINDEX, otherwise),
         load(3, 8, 0, 8 * OWN_SENDER),
         jump_if(3, "==", 0, otherwise),
-        load(1, 4, _PACKET, _PROTOCOL),
-        jump_if(1, "!=", socket.htons(0x86DD), otherwise),
-        load(_BYTES, 4, _PACKET, _DATA),
-        load(2, 4, _PACKET, _DATA_END),
-        reg(1, "=", _BYTES),
-        const(1, "+", _IPV6_AT + ipv6.HEADER_BYTES),
-        jump_by(1, ">", 2, otherwise),
+        *_is_for_the_network(otherwise),
         load(1, 1, _BYTES, _IPV6_AT + ipv6.HOP_LIMIT_AT),
         jump_if(1, "<=", 1, otherwise),
-        load(1, 2, _BYTES, _DESTINATION_AT),
-        jump_if(1, "!=", int.from_bytes(NETWORK_PREFIX, "little"), otherwise),
         load(1, 2, _BYTES, _DESTINATION_AT + SENDER_AT),
         jump_by(1, "==", 3, otherwise),
         load(1, 2, _BYTES, _DESTINATION_AT + len(NETWORK_PREFIX)),
