@@ -13,14 +13,13 @@ from contextlib import ExitStack, suppress
 from functools import partial
 from typing import assert_never
 
-from starveri_agent import messages, namespace
+from starveri_agent import memory, messages, namespace
 from starveri_agent.channel import Channel
 from starveri_agent.core.workers import Workers
 from starveri_agent.datapath import Datapath, Held
 from starveri_agent.node import Node
 
 _REPORT_PERIOD_S = 0.02  # reports go in batches, so that they cost no system call each
-_SWEEP_PERIOD_S = 30
 _MAX_BACKLOG_BYTES = 4 << 20
 
 
@@ -72,10 +71,11 @@ class Agent:
             self._unreported += 1
 
     def _obey(self) -> None:
-        if time.monotonic() > self._swept_s + _SWEEP_PERIOD_S:
+        if time.monotonic() > self._swept_s + memory.SWEEP_PERIOD_S:
             self._swept_s = time.monotonic()
             for datapath in self._datapaths.values():
                 datapath.node.identity.forget_idle_keys()
+            memory.return_free_pages()
         for command in self._channel.receive():
             if isinstance(command, messages.Serve):
                 try:

@@ -169,7 +169,7 @@ class Host(Protocol):
     def link_traffic(self, node: int, neighbour: int) -> LinkTraffic: ...
 
     def check(self) -> None:
-        """Raise if links have stopped working."""
+        """Called at each step. Raises if links have stopped working."""
 
     def health(self, nodes: set[int]) -> HostHealth:
         """Drops are counted on those nodes alone, as each takes a while."""

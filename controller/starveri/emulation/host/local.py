@@ -25,6 +25,7 @@ from starveri.emulation.host.runtimes.namespaces import NamespaceRuntime
 from starveri.emulation.host.runtimes.runtime import Runtime
 from starveri.emulation.host.sniffer import Sniffer
 from starveri.emulation.host.taps import Taps
+from starveri_agent import memory
 
 
 class LocalHost:
@@ -54,6 +55,7 @@ class LocalHost:
         self.install, self.uninstall = forwarding.install, forwarding.uninstall
         self.send, self.sync, self.take_lost_nodes = agents.send, agents.sync, agents.take_lost
         self._sniffer = sniffer
+        self._swept_s = time.monotonic()
         self._sniffed: set[int] = set()
 
     def now_us(self) -> int:
@@ -112,6 +114,9 @@ class LocalHost:
 
     def check(self) -> None:
         self.links.delay.health()
+        if time.monotonic() > self._swept_s + memory.SWEEP_PERIOD_S:
+            self._swept_s = time.monotonic()
+            memory.return_free_pages()
 
     def health(self, nodes: set[int]) -> HostHealth:
         work = dict(self._agents.work)
