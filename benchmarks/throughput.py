@@ -10,6 +10,7 @@ import os
 import statistics
 import subprocess
 import sys
+from collections import Counter
 from contextlib import ExitStack, closing
 from dataclasses import replace
 from itertools import pairwise
@@ -123,7 +124,8 @@ def pings():
         f" {len(replied)} of {len(honest)} answered; error: least {errors_ms[0]:.2f} ms, median"
         f" {median_ms:.2f}, 99th percentile {errors_ms[len(errors_ms) * 99 // 100]:.2f}."
         f" Hijacked: {accepted} of {len(hijacked)} accepted,"
-        f" {sum(r.entered_risk for r in hijacked)} seen on a risk satellite;"
+        f" {sum(r.entered_risk for r in hijacked)} seen on a risk satellite,"
+        f" {dict(Counter(result.verdict for result in hijacked))};"
         f" {verdict(is_fast and len(replied) >= 0.999 * len(honest) and not accepted)}"
     )
 

@@ -15,6 +15,7 @@ from starveri_agent.channel import Channel
 from starveri_agent.messages import Answer, CannotServe, Command, Serve, Serving, Sync, Synced, Work
 
 _START_PATIENCE_S = 120
+_SERVED_AT_ONCE = 32  # waking a shared agent for each node would slow the start
 # An agent that leaves this much unread has hung, and is treated as lost.
 _MAX_BACKLOG_BYTES = 16 << 20
 
@@ -51,7 +52,9 @@ class Agents:
             agent.nodes.append(node)
             self._of_node[node] = agent
             self._public_keys.pop(node, None)
-            self.send([Serve(node, stack.path if shared else None, self._is_compiled)])
+            self._queue([Serve(node, stack.path if shared else None, self._is_compiled)])
+            if len(agent.nodes) % _SERVED_AT_ONCE == 1:  # `await_public_keys` sends the rest
+                self.send()
 
     def await_public_keys(self, nodes: list[int]) -> dict[int, bytes]:
         deadline_s = time.monotonic() + _START_PATIENCE_S
@@ -71,10 +74,7 @@ class Agents:
     def send(self, commands: Iterable[Command] = ()) -> None:
         """Also sends on what agents had no room for earlier."""
         with self._changed:
-            for command in commands:
-                if not (agent := self._of_node[command.node]).is_lost:
-                    agent.channel.queue(command)
-                    self._unflushed.add(agent)
+            self._queue(commands)
             for agent in list(self._unflushed):
                 try:
                     agent.channel.flush()
@@ -110,6 +110,12 @@ class Agents:
         with self._changed:
             for agent in self._agents:
                 self._lose(agent)
+
+    def _queue(self, commands: Iterable[Command]) -> None:
+        for command in commands:
+            if not (agent := self._of_node[command.node]).is_lost:
+                agent.channel.queue(command)
+                self._unflushed.add(agent)
 
     def _connect(self, node: int, stack: Stack) -> _Agent:
         agent = _Agent(Channel(self._runtime.connect_agent(node, stack), Answer))
