@@ -11,7 +11,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any, Self
 
-from skyfield.toposlib import wgs84
+from skyfield.api import wgs84
 
 from starveri.emulation.attacks.catalogue import find_attack
 from starveri.emulation.attacks.sabotage import Attack

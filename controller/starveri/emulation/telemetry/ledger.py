@@ -2,7 +2,7 @@
 
 import threading
 from collections import Counter, defaultdict, deque
-from collections.abc import Callable, Mapping, Set
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Generic, TypeVar
 
@@ -95,6 +95,24 @@ class _Recent(Generic[_Key, _Value]):
         return packet in self._newer or packet in self._older
 
 
+class _RecentMarks:
+    """Like `_Recent`, for the many packets of a second or two, which come in batches."""
+
+    def __init__(self) -> None:
+        self._newer: dict[int, set[int]] = {}  # by session
+        self._older: dict[int, set[int]] = {}
+        self._since_us = 0
+
+    def add(self, session: int, marks: Iterable[int], now_us: int) -> None:
+        if now_us - self._since_us > MAX_FLIGHT_US:
+            self._older, self._newer, self._since_us = self._newer, {}, now_us
+        self._newer.setdefault(session, set()).update(marks)
+
+    def __contains__(self, packet: tuple[int, int]) -> bool:
+        session, mark = packet
+        return mark in self._newer.get(session, ()) or mark in self._older.get(session, ())
+
+
 class Ledger:
     """Readers hold `lock` while they look."""
 
@@ -113,7 +131,7 @@ class Ledger:
         self.recent: deque[Verdict] = deque(maxlen=_RECENT_VERDICTS)
         self._clock, self._prober, self._sessions = clock, prober, sessions
         self._is_queueing = is_queueing
-        self._accepted: deque[tuple[int, int, Set[int]]] = deque()  # times, sessions and marks
+        self._accepted = _RecentMarks()
         self._pings: dict[int, defaultdict[tuple[int, int], PacketRecord]] = {}
         # By session and mark.
         self._in_risk, self._copied = (_Recent[tuple[int, int], bool]() for _ in range(2))
@@ -171,9 +189,7 @@ class Ledger:
             if identity not in self._in_risk:
                 self._in_risk.put(identity, True, now_us)
                 totals.entered_risk += 1
-                totals.missed += any(
-                    identity[1] in m for _, s, m in self._accepted if s == identity[0]
-                )
+                totals.missed += identity in self._accepted
 
     def _record_of(self, packet: bytes) -> PacketRecord:
         return self._record(icmp.read_echo(packet), sealing.fingerprint(packet))
@@ -206,19 +222,17 @@ class Ledger:
         if session := self._sessions.get(report.session):
             self.totals[session.route.src, session.route.dst].sent += report.sent
             if marks := report.accepted_marks:
-                self._accept(session, set(marks), len(marks), report.total_delay_us)
+                self._accept(session, marks, report.total_delay_us)
 
-    def _accept(self, session: Session, marks: Set[int], count: int, delay_us: int) -> None:
+    def _accept(self, session: Session, marks: list[int], delay_us: int) -> None:
         route, now_us = session.route, self._clock.now_us()
         totals = self.totals[route.src, route.dst]
-        totals.accepted += count
+        totals.accepted += len(marks)
         totals.total_delay_ms += delay_us / 1000
         if totals.entered_risk:
             totals.missed += sum((route.session, mark) in self._in_risk for mark in marks)
         # A packet is sniffed before it is accepted, but the two reports may come in either order.
-        self._accepted.append((now_us, route.session, marks))
-        while now_us - self._accepted[0][0] > MAX_FLIGHT_US:
-            self._accepted.popleft()
+        self._accepted.add(route.session, marks, now_us)
 
     def _packet(self, report: PacketReport) -> None:
         node, time_us, outcome, leg = report.node, report.time_us, report.outcome, report.leg
@@ -242,7 +256,7 @@ class Ledger:
             record.wait_ms = limits.mean_wait_ms
             return
         if outcome == ACCEPTED:
-            self._accept(session, {report.mark}, 1, sum(report.legs_us))
+            self._accept(session, [report.mark], sum(report.legs_us))
             record.arrived_us = report.edge_us
         else:
             is_slow = outcome == Reason.DETOUR and leg is not None
