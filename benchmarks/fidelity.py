@@ -20,7 +20,7 @@ SLOW = {"links": "delay-line", "datapath": "python"}
 
 def error():
     scenario, at_s, plan = steady_path(STARLINK_AND_EGYPT, RELAYS, SATELLITES, 25, OPTIMAL)
-    for options in ({}, {"links": "delay-line"}, SLOW, SLOW | {"absorb_processing": False}):
+    for options in ({}, SLOW, SLOW | {"absorb_processing": False}):
         with Testbed(scenario, runtime="namespaces", at_s=at_s, **options) as net:
             results = net.ping(plan.flow.src, plan.flow.dst, 1000, 0.02)
             _, links, datapath = net.network.backends
