@@ -192,6 +192,19 @@ def test_no_packet_of_a_burst_leaves_before_its_stamp(datapath):
     assert len(stamps) == 60 and min(uplinks_us) >= uplinks_us[0] - 10
 
 
+@pytest.mark.parametrize("is_next_watched", [False, True])
+def test_a_hold_that_a_user_puts_in_a_satellite_s_kernel_counts(net, is_next_watched):
+    """A packet's time must not be made up for, as if the host had been late."""
+    a, b = next(s.path[1:3] for s in net.plan(SRC, DST).segments if len(s.path) > 2)
+    if is_next_watched:
+        net.command_line(b, ["tcpdump"])
+    shape = ["tc", "qdisc", "add", "dev", f"to-{b}", "root", "tbf", "rate", "40kbit"]
+    assert net.run(a, [*shape, "burst", "1300", "limit", "9000"]).returncode == 0
+    _, *queued = net.ping(SRC, DST, 3, 0.01, size_bytes=1000)  # each waits 200 ms for the last
+    assert [result.accepted for result in queued] == [False, False]
+    assert min(sum(result.legs_ms) for result in queued) > 150
+
+
 def test_a_link_counts_the_packets_that_passed_its_satellites_by(net):
     a, b = next(s.path[1:3] for s in net.plan(SRC, DST).segments if len(s.path) > 2)
     before = net.link_traffic(a, b)

@@ -292,7 +292,8 @@ static void address(struct outgoing *o, struct msghdr *message, uint32_t mark) {
     memcpy(&o->to.sin6_addr, o->packet + DESTINATION_AT, 16);
     memcpy(o->control, &(struct cmsghdr){CMSG_LEN(sizeof mark), SOL_SOCKET, SO_MARK}, CMSG_LEN(0));
     memcpy(o->control + CMSG_LEN(0), &mark, sizeof mark);
-    *message = (struct msghdr){&o->to, sizeof o->to, &o->buffer, 1, o->control, sizeof o->control, 0};
+    *message =
+        (struct msghdr){&o->to, sizeof o->to, &o->buffer, 1, o->control, sizeof o->control, 0};
 }
 
 /* Handles and frees one node's packets among those that are due. A node at a time keeps its keys
@@ -361,13 +362,14 @@ static void *work(void *argument) {
     struct held *due[BATCH];
     for (int index = 0; index < BATCH; index++) {
         w->buffers[index] = (struct iovec){w->messages[index], MESSAGE_BYTES};
-        w->incoming[index].msg_hdr = (struct msghdr){.msg_iov = &w->buffers[index], .msg_iovlen = 1};
+        w->incoming[index].msg_hdr.msg_iov = &w->buffers[index];
+        w->incoming[index].msg_hdr.msg_iovlen = 1;
     }
     set_priority();
     for (;;) {
         int count = 0;
-        for (int64_t until_us = now_us(); count < BATCH && w->count && w->heap[0]->due_us <= until_us;)
-            due[count++] = pop(w);
+        int64_t until_us = now_us();
+        while (count < BATCH && w->count && w->heap[0]->due_us <= until_us) due[count++] = pop(w);
         for (int index = 0; index < count; index++)
             if (due[index]) release(w, due[index]->datapath, due + index, count - index);
         count = epoll_wait(w->epoll_fd, ready, BATCH, w->count ? 0 : -1);

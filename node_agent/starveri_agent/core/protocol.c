@@ -83,7 +83,8 @@ static void set_key(struct key *key, const uint8_t secret[32]) {
     SHA256_CTX *states[] = {&key->inner, &key->outer};
     uint8_t block[64];
     for (int half = 0; half < 2; half++) { /* HMAC, by RFC 2104 */
-        for (int at = 0; at < 64; at++) block[at] = (at < 32 ? secret[at] : 0) ^ (half ? 0x5C : 0x36);
+        for (int at = 0; at < 64; at++)
+            block[at] = (at < 32 ? secret[at] : 0) ^ (half ? 0x5C : 0x36);
         SHA256_Init(states[half]);
         SHA256_Update(states[half], block, sizeof block);
     }
@@ -248,7 +249,9 @@ static enum outcome originate(struct node *node, const uint8_t *p, size_t bytes,
     memcpy(out + DESTINATION_AT, s->route.labels[0], 16);
     out[NEXT_HEADER_AT] = HOP_BY_HOP;
     out[IPV6_BYTES] = s->cipher ? SEALED : p[NEXT_HEADER_AT];
-    put(out + IPV6_BYTES + 1, (2 + 2 * relays) << 16 | OPTION_TYPE << 8 | (end - SOURCE_TIME_AT), 3);
+    out[IPV6_BYTES + 1] = (uint8_t)(2 + 2 * relays);
+    out[IPV6_BYTES + 2] = OPTION_TYPE;
+    out[IPV6_BYTES + 3] = (uint8_t)(end - SOURCE_TIME_AT);
     for (size_t relay = 0; relay < relays; relay++) {
         put(out + SLOTS_AT + SLOT_BYTES * relay, s->route.relays[relay], 4);
         put(out + SLOTS_AT + SLOT_BYTES * relay + 4, limits_us[relay + 1], 4);

@@ -14,9 +14,11 @@ static const uint8_t PLAIN[72] = {
     0x60, [5] = 32, 17, 64, 0xFD, 0x53, 0, SRC, [23] = 1, 0xFD, 0x53, 0, DST, [39] = 1, 'h', 'i'};
 
 static struct node *open_node(int place, uint32_t is_sealed) {
-    struct route route = {1000000, 7, SRC, DST, 8, LINK, RELAYS, 0, is_sealed, {4, 6}, {{0}}, {{0}}, {1}};
+    struct route route = {
+        1000000, 7, SRC, DST, 8, LINK, RELAYS, 0, is_sealed, {4, 6}, {{0}}, {{0}}, {1}};
     for (int leg = -1; leg <= RELAYS + 1; leg++) {
-        uint8_t label[16] = {0xFD, 0x53, 0, IDS[leg + 2], 0, 1, leg < 0 ? 255 : 0, (uint8_t)leg, [11] = 7};
+        uint8_t label[16] = {
+            0xFD, 0x53, 0, IDS[leg + 2], 0, 1, leg < 0 ? 255 : 0, (uint8_t)leg, [11] = 7};
         memcpy(route.labels[leg + 1], label, 16);
         route.secrets[leg + 1][0] = (uint8_t)(leg + 2);
     }
@@ -48,11 +50,13 @@ int LLVMFuzzerTestOneInput(const uint8_t *input, size_t size) {
     for (int place = 0; place < NODES && verdict.out_bytes; place++) {
         size_t bytes = verdict.out_bytes, kept = bytes;
         if (place == attacked && input[1] & 2) bytes = (size_t)(input[2] % 8 << 8 | input[3]);
-        uint8_t *arriving = memcpy(calloc(bytes ? bytes : 1, 1), packet, bytes < kept ? bytes : kept);
+        uint8_t *arriving = calloc(bytes ? bytes : 1, 1);
+        memcpy(arriving, packet, bytes < kept ? bytes : kept);
         for (size_t at = 0; place == attacked && at < bytes && at < size - CHOICES; at++)
             arriving[at] ^= input[CHOICES + at];
         if (place == attacked && input[1] & 4 && bytes >= IPV6_BYTES)
-            arriving[4] = (uint8_t)((bytes - IPV6_BYTES) >> 8), arriving[5] = (uint8_t)(bytes - IPV6_BYTES);
+            arriving[4] = (uint8_t)((bytes - IPV6_BYTES) >> 8),
+            arriving[5] = (uint8_t)(bytes - IPV6_BYTES);
         is_changed |= bytes != kept || memcmp(arriving, packet, bytes);
         free(packet);
         packet = pass(place, is_sealed, arriving, bytes, place ? LINK : AGENT_IFINDEX, &verdict);

@@ -16,7 +16,7 @@ _MAP_CREATE, _PROG_LOAD = 0, 5
 _ARRAY, _MAPPABLE, _CLASSIFIER = 2, 1 << 10, 3
 _INSTRUCTION = struct.Struct("<BBhi")
 _SIZES = {1: 0x10, 2: 0x08, 4: 0x00, 8: 0x18}
-_OPERATIONS = {"+": 0x00, "/": 0x30, "|": 0x40, "&": 0x50, ">>": 0x70, "=": 0xB0}
+_OPERATIONS = {"+": 0x00, "-": 0x10, "/": 0x30, "|": 0x40, "&": 0x50, ">>": 0x70, "=": 0xB0}
 _CONDITIONS = {"==": 0x10, "!=": 0x50, ">": 0x20, "<=": 0xB0}
 
 # An opcode, the two registers, an offset or the label to jump to, and a constant.

@@ -8,6 +8,8 @@ from starveri.emulation.host.kernel.stack import Stack
 
 # Below this lie the interfaces that the kernel makes, and a ground node's inner pair.
 FIRST_LINK_IFINDEX = 128
+# Where a user could hold a packet up, no more than this is taken for the host's lateness.
+MOST_MADE_UP_US = 1000
 
 
 class VethPair(NamedTuple):
@@ -16,6 +18,10 @@ class VethPair(NamedTuple):
     stacks: tuple[Stack, Stack]
     ifindexes: tuple[int, int]
     watched: tuple[bool, bool]  # whether something besides its agent may see a node's packets
+
+    def may_hold(self, end: int, link: Link) -> bool:
+        """Whether a user's own rules or queues could hold up what that end forwards."""
+        return self.watched[end] and not (end and link.is_ground_link)
 
 
 class LinkDelay(Protocol):

@@ -10,7 +10,7 @@ from starveri.emulation.host.kernel import firewall
 from starveri.emulation.host.kernel.stack import Stack
 from starveri.emulation.host.links import ebpf_programs as programs
 from starveri.emulation.host.links import line_process
-from starveri.emulation.host.links.backend import VethPair
+from starveri.emulation.host.links.backend import MOST_MADE_UP_US, VethPair
 from starveri.emulation.host.links.line import CHAIN, DelayLine
 from starveri.scenario.model import DelayTrace
 from starveri_agent.protocol.addresses import sender_field
@@ -36,8 +36,13 @@ class Ebpf:
         is_impaired = self._line.is_impaired(link)
         if is_impaired or any(veth.watched):
             self._line.shape(veth, link)
-        for ifindex in veth.ifindexes:
-            self._table[ifindex * programs.FIELDS + programs.DELAY_US] = max(link.delay_us, 1)
+        for end, ifindex in enumerate(veth.ifindexes):
+            row, floor_us = ifindex * programs.FIELDS, 0
+            if veth.may_hold(1 - end, link):
+                is_held = is_impaired or veth.watched[end]
+                floor_us = (0 if is_held else link.delay_us) - MOST_MADE_UP_US or -1
+            self._table[row + programs.DELAY_US] = max(link.delay_us, 1)
+            self._table[row + programs.FLOOR_US] = floor_us
         if self._states.get(link.ends) != (state := (is_impaired, veth.watched)):
             self._states[link.ends] = state
             for end, node in enumerate(link.ends):

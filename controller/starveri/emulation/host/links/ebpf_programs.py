@@ -19,8 +19,9 @@ from starveri_agent.protocol.addresses import NETWORK_PREFIX, SENDER_AT
 
 # A row for each interface index. OWN_ID and OWN_SENDER are its node's two bytes in an address.
 # While the second is 0, the node's kernel sees every packet. The counts are of those it did not.
-FIELDS = 6
-DELAY_US, IS_HELD, OWN_ID, OWN_SENDER, PACKETS, BYTES = range(FIELDS)
+# Unless FLOOR_US is 0, a packet that arrives has a time at least that far from now.
+FIELDS = 7
+DELAY_US, IS_HELD, OWN_ID, OWN_SENDER, PACKETS, BYTES, FLOOR_US = range(FIELDS)
 
 # From linux/bpf.h: fields of __sk_buff and of bpf_fib_lookup, helpers, and their results.
 _LENGTH, _MARK, _PROTOCOL, _IFINDEX, _DATA, _DATA_END, _TSTAMP, _TSTAMP_TYPE = (
@@ -39,7 +40,7 @@ _MONOTONIC_TSTAMP, _SKIP_NEIGHBOUR, _NO_NEIGHBOUR, _PASS, _DROP = 1, 4, 7, 0, 2
 
 _IPV6_AT = 14
 _DESTINATION_AT = _IPV6_AT + ipv6.DESTINATION.start
-_PACKET, _TIME, _BYTES, _FRAME = 6, 7, 8, 10  # registers that calls keep
+_PACKET, _TIME, _BYTES, _ROW, _FRAME = 6, 7, 8, 9, 10  # registers that calls keep
 _QUERY, _KEY = -_QUERY_BYTES, -_QUERY_BYTES - 4  # in the frame
 
 _Lines = list[bpf.Instruction | str]
@@ -123,7 +124,9 @@ def _arriving(table_fd: int) -> _Lines:
         load(0, 1, _PACKET, _TSTAMP_TYPE),
         jump_if(0, "!=", _MONOTONIC_TSTAMP, "drop"),
         load(_TIME, 8, _PACKET, _TSTAMP),
-        *_is_only_passing(table_fd, "to the kernel"),
+        *_row(table_fd, _PACKET, _IFINDEX, "to the kernel"),
+        *_raise_to_floor(),
+        *_is_only_passing("to the kernel"),
         *_route(_SKIP_NEIGHBOUR if version >= (6, 4) else 0, "to the kernel"),
         *_row(table_fd, _FRAME, _QUERY + _QUERY_IFINDEX, "to the kernel"),
         load(1, 8, 0, 8 * IS_HELD),
@@ -148,10 +151,28 @@ def _arriving(table_fd: int) -> _Lines:
     ]
 
 
-def _is_only_passing(table_fd: int, otherwise: str) -> _Lines:
+def _raise_to_floor() -> _Lines:
+    return [
+        load(1, 8, 0, 8 * FLOOR_US),
+        jump_if(1, "==", 0, "no floor"),
+        reg(_ROW, "=", 0),
+        call(_MONOTONIC_NS),
+        const(0, "/", 1000),
+        load(1, 8, _ROW, 8 * FLOOR_US),
+        reg(1, "+", 0),
+        reg(0, "=", _ROW),
+        reg(1, "-", _TIME),
+        const(1, "&", PERIOD_US - 1),
+        jump_if(1, ">", PERIOD_US // 2, "no floor"),
+        reg(_TIME, "+", 1),
+        *_AS_MARK,
+        "no floor",
+    ]
+
+
+def _is_only_passing(otherwise: str) -> _Lines:
     """Nobody watches this satellite, and the packet is not its own: see `is_forwarded_by`."""
     return [
-        *_row(table_fd, _PACKET, _IFINDEX, otherwise),
         load(3, 8, 0, 8 * OWN_SENDER),
         jump_if(3, "==", 0, otherwise),
         *_is_for_the_network(otherwise),

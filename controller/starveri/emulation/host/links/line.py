@@ -16,7 +16,7 @@ from starveri.emulation.host.kernel import firewall, netlink
 from starveri.emulation.host.kernel.routing import LOOPBACK_IFINDEX
 from starveri.emulation.host.kernel.stack import Stack
 from starveri.emulation.host.links import line_process as table
-from starveri.emulation.host.links.backend import VethPair
+from starveri.emulation.host.links.backend import MOST_MADE_UP_US, VethPair
 from starveri.errors import StarVeriError
 from starveri.scenario.model import MAX_FLIGHT_S, DelayTrace
 from starveri_agent.constants import PROGRAMS_IFINDEX, SO_RCVBUFFORCE
@@ -81,9 +81,12 @@ class DelayLine:
 
     def shape(self, veth: VethPair, link: Link) -> None:
         quality, is_impaired = link.quality, self.is_impaired(link)
-        for ifindex in veth.ifindexes:
+        for end, ifindex in enumerate(veth.ifindexes):
             row = ifindex * table.FIELDS_PER_ROW
             self._table[row + table.DELAY_NS] = link.delay_us * 1000
+            self._table[row + table.MOST_MADE_UP_NS] = (
+                veth.may_hold(end, link) * MOST_MADE_UP_US * 1000
+            )
             if is_impaired:
                 self._table[row + table.PS_PER_BYTE] = quality.ps_per_byte
                 self._table[row + table.BUFFER_BYTES] = quality.buffer_bytes

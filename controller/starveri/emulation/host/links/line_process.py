@@ -28,9 +28,9 @@ COPIED_BYTES = 56  # the IPv6 header, then enough of the option or transport hea
 
 # The shared table has a row of 8-byte fields for each interface index. Row 0 holds totals
 # and where the delay trace lies, which is after the last row.
-FIELDS_PER_ROW = 10
+FIELDS_PER_ROW = 11
 DELAY_NS, IS_IMPAIRED, PS_PER_BYTE, LOSS_PER_BILLION, JITTER_NS, IS_TRACED = range(6)
-BUFFER_BYTES, QUEUEING_NS, QUEUED_AT_NS, _FREE_AT_NS = range(6, 10)
+BUFFER_BYTES, QUEUEING_NS, QUEUED_AT_NS, MOST_MADE_UP_NS, _FREE_AT_NS = range(6, 11)
 CROSSINGS, LATENESS_NS, LATE_CROSSINGS, TRACE_AT, TRACE_STEP_NS, TRACE_ZERO_NS = range(6)
 BUFFER_DROPS = 6
 LATE_NS = 5_000_000
@@ -153,6 +153,8 @@ def serve(control: socket.socket, table: memoryview) -> None:
             if message[at - _KIND_BEFORE] == _MARK and message[at] >> 7:
                 now_ns = monotonic_ns()
                 entered_ns = 1000 * marked_us(number_at(message, at)[0], now_ns // 1000)
+                if most_ns := table[row + MOST_MADE_UP_NS]:
+                    entered_ns = max(entered_ns, now_ns - most_ns)
                 if entered_ns > now_ns:  # a link takes packets in the order of their times
                     heappush(waiting, (entered_ns, queue, next(order), message, row))
                     continue
