@@ -2,7 +2,6 @@
 
 import random
 from collections import Counter
-from unittest.mock import patch
 
 import pytest
 
@@ -46,9 +45,8 @@ class Twins:
 
     def __getattr__(self, name):
         def call(*arguments):
-            with patch("starveri_agent.node.token_bytes", bytes):
-                expected = getattr(self.reference, name)(*arguments)
-                assert getattr(self.compiled, name)(*arguments) == expected, (name, arguments)
+            expected = getattr(self.reference, name)(*arguments)
+            assert getattr(self.compiled, name)(*arguments) == expected, (name, arguments)
             assert self._reports[1] == self._reports[0], (name, arguments)
             while self._reports[0]:
                 self._report(self._reports[0].pop())

@@ -196,8 +196,8 @@ def _no_netem() -> str | None:
     messages = qdisc_message(trial.IFINDEX, 1, LinkQuality()), *buffer_messages(*limited)
     return _refusal(
         lambda: trial.try_on_link("use netem", *messages),
-        "Load it (`sudo modprobe -a sch_netem sch_ingress cls_matchall act_police`), or leave"
-        " `--links` out.",
+        "Load it (`sudo modprobe sch_netem`, and likewise sch_ingress, cls_matchall and"
+        " act_police), or use `--links ebpf` or `--links delay-line`.",
     )
 
 
