@@ -72,6 +72,7 @@ def test_a_leg_that_its_own_link_makes_slow_is_congested_and_a_hijack_is_still_a
         assert {result.verdict for result in net.ping(SRC, DST, 3, 0.1)} == {"detour"}
 
 
+@pytest.mark.alone
 @pytest.mark.parametrize("links", ["ebpf", "delay-line"])
 @pytest.mark.parametrize(("buffer_ms", "data_bytes"), [(40, 138), (400, 138), (400, 938), (0, 938)])
 def test_a_buffer_holds_its_time_s_worth_of_bytes(links, buffer_ms, data_bytes):
