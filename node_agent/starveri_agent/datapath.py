@@ -98,9 +98,8 @@ class Datapath:
             if is_probe:  # it carries its wait as a figure
                 self.send(onward, now_us)
             elif self._absorbs_processing:
-                self.send(
-                    onward, due_us + _stamp_ahead_us(onward, due_us) * (ifindex == AGENT_IFINDEX)
-                )
+                ahead_us = _stamp_ahead_us(onward, due_us) if ifindex == AGENT_IFINDEX else 0
+                self.send(onward, due_us + ahead_us)
             else:
                 self.send(onward)
         self._pass_reports_on(arrived_us, self.now_us())

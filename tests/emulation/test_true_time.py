@@ -205,6 +205,16 @@ def test_a_hold_that_a_user_puts_in_a_satellite_s_kernel_counts(net, is_next_wat
     assert min(sum(result.legs_ms) for result in queued) > 150
 
 
+def test_a_packet_with_no_payload_is_delivered(net):
+    with (
+        open_socket(net, DST, socket.SOCK_RAW, 200) as receiver,
+        open_socket(net, SRC, socket.SOCK_RAW, 200) as sender,
+    ):
+        sender.sendto(b"", (net.address(DST), 0))
+        assert receiver.recv(100) == b""
+    assert net.health()["restarts"] == 0
+
+
 def test_a_link_counts_the_packets_that_passed_its_satellites_by(net):
     a, b = next(s.path[1:3] for s in net.plan(SRC, DST).segments if len(s.path) > 2)
     before = net.link_traffic(a, b)
