@@ -9,6 +9,7 @@ from pathlib import Path
 from scapy.layers.inet6 import IPv6
 from scapy.layers.l2 import Ether
 
+from starveri.emulation.host.kernel.netlink import NETFILTER
 from starveri_agent.constants import SO_RCVBUFFORCE, SO_SNDBUFFORCE
 
 TOY = Path(__file__).with_name("toy.toml")
@@ -72,6 +73,8 @@ def burst(net, a, b, data_bytes):
         began_s = time.monotonic()
         for _ in range(300):
             sender.sendto(bytes(data_bytes), receiver.getsockname())
+        while _unread_by_queues(net, a):  # a delay line's link takes a packet when it is read
+            time.sleep(0.001)
         sending_ms = 1000 * (time.monotonic() - began_s) + 1
         receiver.settimeout(0.7)
         arrived = 0
@@ -79,6 +82,11 @@ def burst(net, a, b, data_bytes):
             while receiver.recv(2000):
                 arrived += 1
     return arrived, sending_ms
+
+
+def _unread_by_queues(net, node):
+    rows = map(str.split, net.network.host.stacks[node].read_proc("netlink").splitlines()[1:])
+    return sum(int(row[4]) for row in rows if row[1] == str(NETFILTER))
 
 
 def eventually(condition, patience_s=60):

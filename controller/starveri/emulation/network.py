@@ -1,5 +1,6 @@
 """A live network's life: putting its parts together, keeping time, changing it and ending it."""
 
+import gc
 import random
 import threading
 import time
@@ -110,6 +111,10 @@ class Network:
         self._scheduler.enter(0)
         self._thread = threading.Thread(target=self._keep_time, name="clock", daemon=True)
         resources.callback(self._stop_clock)
+        # A full collection stops our threads for as long as the program's heap is large: 0.3 s in
+        # a test suite. A step would be late, and a packet in an attacker's tap would be rejected.
+        gc.freeze()
+        resources.callback(gc.unfreeze)
 
     def start_clock(self) -> None:
         self.setup.on_step(self.current_step)
