@@ -24,7 +24,7 @@ from starveri.emulation.traffic.ping import follow
 from starveri_agent import namespace
 from starveri_agent.protocol.addresses import address_text, node_address
 
-ROUNDS, SECONDS, WARM_UP_S = 3, 8, 3
+ROUNDS, SECONDS, WARM_UP_S = 5, 8, 3
 IPERF = ["--congestion", "cubic", "--time", str(SECONDS), "--omit", str(WARM_UP_S)]
 PINGS, PINGS_PER_S = 56, 40  # processes, and what each is asked for; it sends a little less
 

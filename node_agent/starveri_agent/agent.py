@@ -126,6 +126,8 @@ def _apply(command: messages.NodeCommand, datapath: Datapath) -> None:
             node.add_sending_rule(command.dst, command.rule, datapath.now_us())
         case messages.LearnKey():
             node.identity.learn(command.peer, command.public_key)
+        case messages.ForgetKey():
+            node.identity.forget(command.peer)
         case messages.Join():
             node.join(command)
         case messages.Leave():

@@ -38,6 +38,10 @@ class LearnKey(Message):
     public_key: bytes
 
 
+class ForgetKey(Message):
+    peer: int
+
+
 class Join(Message):
     route: Route
     is_epic: bool
@@ -126,7 +130,9 @@ class ProbeReport(Message):
     delay_us: int
 
 
-NodeCommand = SetClock | LearnKey | Join | Leave | SetLimits | SetSendingRule | SendProbe
+NodeCommand = (
+    SetClock | LearnKey | ForgetKey | Join | Leave | SetLimits | SetSendingRule | SendProbe
+)
 Command = Serve | Sync | NodeCommand
 Report = PacketReport | TrafficReport | RefusalReport | ProbeReport
 Answer = Serving | CannotServe | Synced | Report

@@ -68,7 +68,8 @@ class Workers:
         os.sched_setscheduler(0, os.SCHED_OTHER, os.sched_param(0))
         os.setpriority(os.PRIO_PROCESS, 0, max(os.getpriority(os.PRIO_PROCESS, 0), 0))
         self._threads: list[int] = []
-        self._most_threads = min(len(os.sched_getaffinity(0)), _MOST_THREADS)
+        # Nodes differ in work. With a thread to spare, the kernel can even the cores out.
+        self._most_threads = min(len(os.sched_getaffinity(0)) + 1, _MOST_THREADS)
         self._datapaths: dict[int, CompiledDatapath] = {}
         self._log = (ctypes.c_char * _LOG_BYTES).from_buffer(mmap.mmap(-1, _LOG_BYTES))  # lazily
 

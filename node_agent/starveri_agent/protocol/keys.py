@@ -38,14 +38,18 @@ class Identity:
 
     def learn(self, peer: int, public_key: bytes) -> None:
         if self._public_keys.get(peer) != public_key:
+            self.forget(peer)
             self._public_keys[peer] = public_key
-            self._shared_secrets.pop(peer, None)
-            self._link_keys.pop(peer, None)
+
+    def forget(self, peer: int) -> None:
+        for keys in (self._public_keys, self._shared_secrets, self._link_keys):
+            keys.pop(peer, None)
 
     def forget_idle_keys(self) -> None:
         """Those not used since the last call. They can be derived again, and would pile up."""
-        if self._shared_secrets:
+        if self._shared_secrets or self._recent_peers:
             recent, self._recent_peers = self._recent_peers, set()
+            self._public_keys = dict(self._public_keys)  # a dict never shrinks by itself
             self._shared_secrets = {p: s for p, s in self._shared_secrets.items() if p in recent}
             self._link_keys = {p: key for p, key in self._link_keys.items() if p in recent}
 

@@ -41,6 +41,8 @@ class Installer:
         self.attack_rules.forget(session)
         for member in session.members:
             self._outbox.put(Leave(member, session.route.session))
+        for ends in _key_sharers(session):
+            self._outbox.part(*ends)
         for ends in session.links:
             self._topology.release(ends)
 
@@ -67,12 +69,10 @@ class Installer:
 
     def _share_keys(self, session: Session) -> None:
         route, is_epic, outbox = session.route, session.scheme == "epic", self._outbox
-        outbox.introduce(route.src, route.path[0])  # for probes of the ground link
+        for ends in _key_sharers(session):
+            outbox.introduce(*ends)
         if session.scheme == "unverified":
             return
-        hub = route.src if is_epic else route.dst
-        for member in session.members - {hub}:
-            outbox.introduce(member, hub)
         ground_ifindexes = {
             route.path[0]: self._host.ifindex(route.path[0], route.src),
             route.dst: self._host.ifindex(route.dst, route.path[-1]),
@@ -80,6 +80,14 @@ class Installer:
         for member in session.members:
             ifindex = ground_ifindexes.get(member, 0)
             outbox.put(Join(member, route, is_epic, ifindex, MAX_FLIGHT_US, self._encrypts))
+
+
+def _key_sharers(session: Session) -> Iterator[Pair]:
+    route = session.route
+    yield route.src, route.path[0]  # for probes of the ground link
+    if session.scheme != "unverified":
+        hub = route.src if session.scheme == "epic" else route.dst
+        yield from ((member, hub) for member in session.members - {hub})
 
 
 def _routes_back(session: Session) -> list[StaticRoute]:
