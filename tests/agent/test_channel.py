@@ -13,6 +13,7 @@ COMMANDS = [
     messages.Sync(3, 1),
     messages.SetClock(3, -(2**40), True),
     messages.LearnKey(3, 4, bytes(range(32))),
+    messages.ForgetKey(3, 4),
     messages.Join(3, ROUTE, False, 130, 10**6),
     messages.Leave(3, 7),
     messages.SetLimits(3, 7, Window(2**33, 2**33 + 1, (1, 2**32 - 1))),

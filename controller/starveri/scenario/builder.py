@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import replace
 from datetime import datetime
+from functools import partial
 from pathlib import Path
 from statistics import median_low
 from typing import cast
@@ -19,6 +20,7 @@ from starveri.scenario.ground.flows import checked_flow, read_flows
 from starveri.scenario.ground.places import PlaceRegistry, checked_name, checked_place
 from starveri.scenario.ground.stations import read_stations
 from starveri.scenario.ground.traces import read_trace
+from starveri.scenario.software import build_programs, build_routing
 
 Shells = tuple[model.Shell, ...]
 
@@ -32,6 +34,12 @@ def build_scenario(file: schema.ScenarioFile, path: Path, notes: list[str]) -> m
         name = checked_name(path.stem if file.name is None else file.name)
     shells = _shells(file, path.parent, notes)
     stations, flows, traffic = _stations_and_flows(file, path.parent, notes)
+    places = [*stations, *(end for flow in flows for end in (flow.src, flow.dst))]
+    locate, satellite = partial(_locate, folder=path.parent), partial(_satellite, shells=shells)
+    programs = build_programs(file.programs, places, satellite, locate)
+    hosting = (on for program in programs for on in program.on if isinstance(on, model.Place))
+    stations += tuple(place for place in dict.fromkeys(hosting) if place not in places)
+    routing = build_routing(file.routing, locate, notes)
     return model.Scenario(
         name=name,
         shells=shells,
@@ -48,6 +56,8 @@ def build_scenario(file: schema.ScenarioFile, path: Path, notes: list[str]) -> m
         node_image=file.nodes.image,
         notes=tuple(dict.fromkeys(map(printable, notes))),
         traffic=traffic,
+        programs=programs,
+        routing=routing,
     )
 
 
@@ -154,7 +164,7 @@ def _stations_and_flows(
 
 
 def _satellite(number: int, shells: Shells) -> int:
-    if number >= (count := sum(shell.size for shell in shells)):
+    if not 0 <= number < (count := sum(shell.size for shell in shells)):
         raise InputError(f"there is no satellite {number}. Use 0 to {count - 1}.")
     return number
 

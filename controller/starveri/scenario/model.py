@@ -259,6 +259,35 @@ class Traffic:
 
 
 @dataclass(frozen=True)
+class Mount:
+    source: str  # an absolute path on the host
+    target: str  # and on the node
+    writable: bool = False
+
+
+@dataclass(frozen=True)
+class Program:
+    """What the user puts on some nodes."""
+
+    on: tuple[Literal["satellites", "places"] | int | Place, ...]
+    image: str | None = None
+    command: tuple[str, ...] = ()
+    files: tuple[Mount, ...] = ()
+
+    def is_on(self, node: int | Place) -> bool:
+        return node in self.on or ("places" if isinstance(node, Place) else "satellites") in self.on
+
+
+@dataclass(frozen=True)
+class Routing:
+    """A daemon on each satellite. What is left out is BIRD's, with OSPFv3."""
+
+    template: str | None = None  # the text of its configuration, for Jinja
+    command: tuple[str, ...] = ()
+    is_optional: bool = False  # planned routes will do where the host cannot run it
+
+
+@dataclass(frozen=True)
 class Scenario:
     name: str
     shells: tuple[Shell, ...]
@@ -275,6 +304,8 @@ class Scenario:
     node_image: str | None = None  # the user's own Docker image for the nodes
     notes: tuple[str, ...] = ()  # what loading left out or doubts, for the user to read
     traffic: tuple[Traffic, ...] = ()
+    programs: tuple[Program, ...] = ()
+    routing: Routing | None = None  # without it, the controller sets all routes
 
     @property
     def satellite_count(self) -> int:

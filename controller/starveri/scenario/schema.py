@@ -325,12 +325,73 @@ class FailureTable(Table):
         return self.require_one_of("satellite", "link")
 
 
+Image = Annotated[str, Field(pattern=r"^[A-Za-z0-9][A-Za-z0-9._:/@-]*$")]
+
+
+def _checked_command(value: object) -> object:
+    if not (isinstance(value, list) and value and all(isinstance(word, str) for word in value)):
+        raise ValueError('this is no command. Write its words as a list: ["sh", "-c", "..."].')
+    if not value[0] or "=" in value[0] or any("\0" in word for word in value):
+        raise ValueError("this cannot be run. Begin with a program's name, and use no NUL.")
+    return value
+
+
+Command = Annotated[list[str], BeforeValidator(_checked_command)]
+
+
 class NodesTable(Table):
-    image: str | None = Field(
-        default=None,
-        pattern=r"^[A-Za-z0-9][A-Za-z0-9._:/@-]*$",
-        description="Your own Docker image for the nodes.",
+    image: Image | None = Field(default=None, description="Your own Docker image for the nodes.")
+
+
+class MountTable(Table):
+    source: FileName
+    target: str = Field(description="Its absolute path on the node.")
+    writable: bool = False
+
+
+def _checked_nodes(value: object) -> object:
+    names = value if isinstance(value, list) else [value]
+    if not names or not all(type(name) in (str, int) for name in names):
+        raise ValueError('this names no node. Use "satellites", "places", names or ids.')
+    return names
+
+
+class ProgramTable(Table):
+    """An image, a command to start and files to mount, for some nodes."""
+
+    on: Annotated[
+        list[str | int],
+        BeforeValidator(_checked_nodes, json_schema_input_type=str | int | list[str | int]),
+    ] = Field(description='"satellites", "places", or places\' names and satellites\' ids.')
+    image: Image | None = None
+    command: Command = []
+    files: list[MountTable] = Field(default=[], max_length=100)
+
+    @model_validator(mode="after")
+    def _does_something(self) -> Self:
+        if not (self.image or self.command or self.files):
+            raise ValueError("this does nothing. Add image, command or files.")
+        return self
+
+
+class RoutingTable(Table):
+    """Who routes packets from checkpoint to checkpoint."""
+
+    protocol: Annotated[Literal["planned", "ospf", "custom"], AnyCase] = "planned"
+    template: FileName | None = Field(default=None, description="Of the daemon's configuration.")
+    command: Command = Field(default=[], description="Your own daemon, in place of BIRD.")
+    optional: bool = Field(
+        default=False, description="Where the host cannot run it, warn and use planned routes."
     )
+
+    @model_validator(mode="after")
+    def _keys_fit_the_protocol(self) -> Self:
+        is_own = self.template is not None or self.command
+        if self.protocol == "planned" and is_own:
+            raise ValueError('no daemon would run. Add protocol = "ospf" or "custom".')
+        if self.protocol == "custom" and not is_own:
+            raise ValueError("a custom protocol needs its daemon. Add template or command.")
+        return self
 
 
 ShellEntry = Annotated[
@@ -366,6 +427,8 @@ class ScenarioFile(Table):
     links: LinksTable = Field(default_factory=LinksTable)
     failures: list[FailureTable] = []
     nodes: NodesTable = Field(default_factory=NodesTable)
+    programs: list[ProgramTable] = Field(default=[], max_length=1000)
+    routing: RoutingTable = Field(default_factory=RoutingTable)
 
     @field_validator("start", mode="before")
     @classmethod

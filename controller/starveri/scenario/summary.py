@@ -1,17 +1,21 @@
 """What a scenario was understood to say, as JSON values and as text."""
 
 import math
+import shlex
 from collections.abc import Iterator
 from dataclasses import asdict
 from typing import Any
 
+from starveri.scenario.formats.names import printable
 from starveri.scenario.model import (
     Circle,
     Failure,
     LinkQuality,
     Links,
     Place,
+    Program,
     RiskArea,
+    Routing,
     Scenario,
     Shell,
     WalkerShell,
@@ -53,6 +57,8 @@ def summary_json(scenario: Scenario) -> dict[str, Any]:
             for failure in scenario.failures
         ],
         "node_image": scenario.node_image,
+        "programs": [asdict(p) | {"on": _node_names(p)} for p in scenario.programs],
+        "routing": asdict(scenario.routing) if scenario.routing else None,
         "notes": scenario.notes,
     }
 
@@ -92,6 +98,8 @@ def summary_text(scenario: Scenario) -> str:
         ],
         "Failures": [_failure_line(failure) for failure in scenario.failures],
         "Node image": [scenario.node_image] if scenario.node_image else [],
+        "Programs": [_program_line(program) for program in scenario.programs],
+        "Routing": [_routing_line(scenario.routing)] if scenario.routing else [],
         "Places": [_place_line(place) for place in scenario.places],
         "Flows": [f"{flow.src.name} -> {flow.dst.name}" for flow in scenario.flows] or ["none"],
         "Traffic": [
@@ -215,3 +223,21 @@ def _failure_line(failure: Failure) -> str:
 def _place_line(place: Place) -> str:
     height = f", {place.elevation_m:g} m up" if place.elevation_m else ""
     return f"{place.name} ({place.lat_deg:.2f}, {place.lon_deg:.2f}{height})"
+
+
+def _node_names(program: Program) -> list[str]:
+    return [
+        f"sat{on}" if isinstance(on, int) else getattr(on, "name", str(on)) for on in program.on
+    ]
+
+
+def _program_line(program: Program) -> str:
+    parts = [f"image {program.image}"] if program.image else []
+    parts += [f"runs {shlex.join(program.command)}"] if program.command else []
+    parts += (f"{file.source} as {file.target}" for file in program.files)
+    return printable(f"{', '.join(_node_names(program))}: {'; '.join(parts)}")
+
+
+def _routing_line(routing: Routing) -> str:
+    daemon = printable(shlex.join(routing.command)) or "BIRD"
+    return f"{daemon} on each satellite, with {'your template' if routing.template else 'OSPFv3'}"

@@ -39,7 +39,8 @@ _WHY_UNUSED = {
     "places come from flows and stations": ("GS number",),
     "a place uses one satellite at a time": ("antenna number",),
     "verification needs IPv6": ("IP version",),
-    "routes come from the planner": ("Intra-AS routing", "Inter-AS routing"),
+    "routes come from the planner": ("Intra-AS routing",),
+    "the constellation is one network": ("Inter-AS routing",),
     "everything runs on this host, and logins are never read": (
         *("remote_machine_IP", "remote_machine_username", "remote_machine_password"),
         *('multi-machine ("0" for no, "1" for yes)', "Machines"),
@@ -113,6 +114,12 @@ def _translate(top: _Section) -> Translation:
         key, value = top.take(theirs_alone)
         if value is not None and fold(str(value)) != fold(only):
             raise InputError(f'{key}: {quoted(str(value))} is not supported. Use "{only}".')
+
+    for key, value in list(top.left.items()):
+        if fold(key) == fold("Intra-AS routing") and fold(str(value)) == "ospf":
+            # StarryNet's files ask for it at any size, and have always run here without it.
+            result.document["routing"] = {"protocol": "ospf", "optional": True}
+            del top.left[key]
 
     key, shells = top.take("Shells")
     if shells is None:
