@@ -42,7 +42,8 @@ def _as_flow(ends: Ends, scenario: Scenario) -> Flow:
         return ends
     if isinstance(ends, str) or len(ends) != 2:
         raise InputError(f'flows has {ends!r}. Give pairs, as in [("Lisbon", "Mumbai")].')
-    src, dst = (end if isinstance(end, Place) else find_place(end, scenario.places) for end in ends)
+    known = scenario.places + scenario.relay_stations
+    src, dst = (end if isinstance(end, Place) else find_place(end, known) for end in ends)
     if src == dst:
         raise InputError(f"both ends are {src.name}. Name two different places.")
     return Flow(src, dst)

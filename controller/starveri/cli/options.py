@@ -49,3 +49,8 @@ def say(message: str) -> None:
 
 def print_json(value: object) -> None:
     print(json.dumps(value, allow_nan=False))
+
+
+def router_text(router: int, scenario: Scenario) -> str:
+    """A satellite's id, or a relay station's name in brackets, since it may hold spaces."""
+    return str(router) if router < scenario.satellite_count else f"[{scenario.router_name(router)}]"

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from starveri.constellation.ground.access import Visibility
+from starveri.constellation.ground.relay_stations import RelayStations
 from starveri.constellation.layout import lay_out
 from starveri.constellation.links import LinkGeometry
 from starveri.constellation.motion import Propagator
@@ -23,7 +24,7 @@ class Constellation:
 
     def __init__(self, scenario: Scenario) -> None:
         self.scenario = scenario
-        self.layout = lay_out(scenario.shells)
+        self.layout = lay_out(scenario.shells, scenario.relay_stations)
         self._propagator = Propagator(scenario)
         self._links = LinkGeometry(scenario, self.layout)
         self._detectors = [RiskDetector(area, scenario.ground) for area in scenario.risk_areas]
@@ -32,6 +33,9 @@ class Constellation:
             for detector, area in zip(self._detectors, scenario.risk_areas, strict=True)
         ]
         self._own_places = self._last_places = Visibility(scenario.places, scenario.ground)
+        self._stations = None
+        if scenario.relay_stations:
+            self._stations = RelayStations(scenario, [d.inside for d in self._detectors])
 
     def snapshot(
         self, time_s: float, places: Sequence[Place] | None = None, outage: Outage | None = None
@@ -73,13 +77,13 @@ class Constellation:
             working[list(outage.satellites)] = False
             link_up = link_up & self._links.in_service(outage, working)
         ground = self.scenario.ground
-        access = self._visibility(places).access(now, working, travel_km)
+        access = self._visibility(places).access(now, working, travel_km, len(self.layout.shell))
         if ground.bounces == "anywhere" and access.possible:
             from starveri.constellation.ground import bounces  # slow to import
 
             anywhere = bounces.with_bounces_anywhere(access.possible, now, ground, travel_km)
             access = replace(access, possible=anywhere)
-        return Snapshot(
+        snapshot = Snapshot(
             time_s=time_s,
             layout=self.layout,
             position_km=now.position_km.T,
@@ -93,6 +97,9 @@ class Constellation:
             access=access,
             link_least_delay_ms=least_km / LIGHT_KM_PER_MS,
         )
+        if self._stations is None:
+            return snapshot
+        return self._stations.added_to(snapshot, now, travel_km, outage)
 
     def _visibility(self, places: Sequence[Place] | None) -> Visibility:
         if places is None:

@@ -17,23 +17,37 @@ if TYPE_CHECKING:
     import networkx
 
 LIGHT_KM_PER_MS = 299.792458  # exact, by the definition of the metre
+NO_SHELL = -1  # the shell of a relay station
 
 
 @dataclass(frozen=True, eq=False)
 class Layout:
-    """What never changes in a constellation. Arrays are indexed by satellite id or by link."""
+    """The routers and their links. Arrays are indexed by a router's id or by link.
+
+    Only relay stations' links ever change. They come last, and only in a snapshot's layout.
+    """
 
     shell: NDArray[np.intp]
     plane: NDArray[np.intp]
     slot: NDArray[np.intp]
     link_ends: NDArray[np.intp]  # (links, 2): every link that can exist, once, the lower id first
+    stations: tuple[Place, ...] = ()  # those that relay, whose ids follow the satellites'
+
+    @property
+    def satellite_count(self) -> int:
+        return len(self.shell) - len(self.stations)
+
+    @cached_property
+    def fixed_link_count(self) -> int:
+        """Of the links between satellites, which keep their places in `link_ends`."""
+        return int(np.count_nonzero(self.link_ends[:, 1] < self.satellite_count))
 
 
 @dataclass(frozen=True, eq=False)
 class GroundLinkTable:
     """Every ground link that a detour may take within the horizon.
 
-    Places are numbered after the satellites, in the order of `Access.rows`; then come the
+    Places are numbered after the routers, in the order of `Access.rows`; then come the
     scenario's other places. Two satellites as ends are a bounce somewhere between them.
     """
 
@@ -56,8 +70,8 @@ class Access:
     # Also with failed satellites, and those about to rise or set. None is just the links above.
     possible: GroundLinkTable | None = None
 
-    def links_in_view(self, satellite_count: int) -> GroundLinkTable:
-        places = satellite_count + np.arange(len(self.rows)).repeat(np.diff(self.starts))
+    def links_in_view(self, router_count: int) -> GroundLinkTable:
+        places = router_count + np.arange(len(self.rows)).repeat(np.diff(self.starts))
         ends = np.column_stack([self.satellites, places])
         return GroundLinkTable(len(self.rows), ends, self.delay_ms)
 
@@ -74,7 +88,7 @@ class Snapshot:
 
     time_s: float
     layout: Layout
-    position_km: NDArray[np.float64]  # (satellites, 3), fixed to the Earth
+    position_km: NDArray[np.float64]  # (routers, 3), fixed to the Earth
     northbound: NDArray[np.bool_]
     link_delay_ms: NDArray[np.float64]  # of every link in the layout, up or not
     link_up: NDArray[np.bool_]  # paths may use these
@@ -93,6 +107,7 @@ class Snapshot:
 
     @property
     def risk_satellites(self) -> tuple[int, ...]:
+        """With the relay stations that lie in an area."""
         return tuple(sorted({satellite for area in self.risk_by_area for satellite in area}))
 
     @property
@@ -108,15 +123,20 @@ class Snapshot:
     def altitude_km(self) -> NDArray[np.float64]:
         return self._geodetic[2]
 
+    def position(self, router: int) -> tuple[float, float, float]:
+        """Latitude and longitude in degrees, and altitude in kilometres."""
+        lat_deg, lon_deg, altitude_km = (column.item(router) for column in self._geodetic)
+        return lat_deg, lon_deg, altitude_km
+
     @cached_property
     def _geodetic(self) -> tuple[NDArray[np.float64], ...]:
         verticals, altitude_km = vertical_and_altitude_km(self.position_km.T)
         return (*lat_lon_deg(verticals), altitude_km)
 
     def graph(self) -> networkx.Graph:
-        """A new graph of the satellites, by id, and the links that are up, with `delay_ms`.
+        """A new graph of the routers, by id, and the links that are up, with `delay_ms`.
 
-        Places are left out, since a shortest path must not relay through the ground.
+        Places are left out, since a shortest path must not pass through them.
         """
         import networkx
 
@@ -124,6 +144,9 @@ class Snapshot:
         at_risk = set(self.risk_satellites)
         for satellite, facts in enumerate(self.satellite_rows()):
             graph.add_node(satellite, at_risk=satellite in at_risk, **facts)
+        for router, station in enumerate(self.layout.stations, self.layout.satellite_count):
+            where = {"lat_deg": station.lat_deg, "lon_deg": station.lon_deg}
+            graph.add_node(router, at_risk=router in at_risk, name=station.name, **where)
         graph.add_weighted_edges_from(self.link_rows(), weight="delay_ms")
         return graph
 
@@ -131,10 +154,18 @@ class Snapshot:
         """Where each satellite is, in its shell and over the Earth, as plain numbers."""
         keys = "shell", "plane", "slot", "lat_deg", "lon_deg", altitude_key
         columns = self.layout.shell, self.layout.plane, self.layout.slot, *self._geodetic
-        rows = zip(*(column.tolist() for column in columns), strict=True)
+        count = self.layout.satellite_count
+        rows = zip(*(column[:count].tolist() for column in columns), strict=True)
         return [dict(zip(keys, row, strict=True)) for row in rows]
 
     def link_rows(self) -> list[tuple[int, int, float]]:
         """The two ends and the delay of each link that is up."""
         a, b = self.layout.link_ends[self.link_up].T.tolist()
         return list(zip(a, b, self.link_delay_ms[self.link_up].tolist(), strict=True))
+
+    def station_delays_ms(self) -> dict[tuple[int, int], float]:
+        """Of each link of a relay station that is up, by its satellite and its station."""
+        first = self.layout.fixed_link_count
+        links = first + np.flatnonzero(self.link_up[first:])
+        ends = zip(*self.layout.link_ends[links].T.tolist(), strict=True)
+        return dict(zip(ends, self.link_delay_ms[links].tolist(), strict=True))

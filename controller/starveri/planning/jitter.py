@@ -31,6 +31,9 @@ class JitterAllowance:
         most_legs = rules.max_relays + (3 if rules.ground_links == "timed" else 1)
         self._chance = rules.false_reject_percent / 100 / most_legs
         jitter_us = np.full(len(arcs.tail), float(_whole_us(links.satellite.jitter_ms)))
+        if links.first_station is not None:
+            is_on_ground = np.maximum(arcs.tail, arcs.head) >= links.first_station
+            jitter_us[is_on_ground] = _whole_us(links.ground.jitter_ms)
         for link in links.overrides:
             jitter_us[arcs.between(link.a, link.b)] = _whole_us(link.quality.jitter_ms)
         if jitter_us.any():

@@ -7,7 +7,7 @@ from starveri.planning.plan import Plan
 from starveri.scenario.model import Links, Place
 from starveri_agent.protocol.addresses import UPLINK
 
-Node = int | Place  # a satellite's id, or a place
+Node = int | Place  # a router's id, or a place
 
 
 class Leg(NamedTuple):

@@ -64,9 +64,15 @@ def _why_unconnected(step: Step, flow: Flow) -> Refusal:
             return Refusal(choice.NO_SATELLITE_IN_VIEW, reason)
     shell = step.snapshot.layout.shell
     ends = f"{flow.src.name} and {flow.dst.name}"
+    if step.scenario.relay_stations:
+        reason = f"No chain of working links and relay stations joins the satellites of {ends}."
+        return Refusal(choice.NO_ROUTE, reason)
     if set(shell[list(step.uplinks(flow.src))]).isdisjoint(shell[list(step.uplinks(flow.dst))]):
         reason = f"{ends} use satellites of different shells, which no link joins."
         if step.scenario.ground.access == "nearest":
             reason += ' With access = "best" they look for a shell that both see.'
         return Refusal(choice.DIFFERENT_SHELLS, reason)
-    return Refusal(choice.NO_ROUTE, f"No working links join the satellites of {ends}.")
+    reason = f"No working links join the satellites of {ends}."
+    if not len(step.snapshot.layout.link_ends):
+        reason += " Where satellites have no links, add relay_stations."
+    return Refusal(choice.NO_ROUTE, reason)

@@ -213,6 +213,8 @@ class Step:
     def _why_inadmissible(self, a: int, b: int) -> Refusal:
         rules = self.scenario.verification
         segment = f"from satellite {a} to {b}"
+        if max(a, b) >= self.scenario.satellite_count:
+            segment = f"from {self.scenario.router_name(a)} to {self.scenario.router_name(b)}"
         delay_ms = self.routes.delay_ms(a, b)
         if delay_ms == math.inf:
             return Refusal(choice.NO_ROUTE, f"No working links lead {segment}.")

@@ -20,6 +20,7 @@ from starveri.scenario.ground.flows import checked_flow, read_flows
 from starveri.scenario.ground.places import PlaceRegistry, checked_name, checked_place
 from starveri.scenario.ground.stations import read_stations
 from starveri.scenario.ground.traces import read_trace
+from starveri.scenario.orbits.link_files import read_links
 from starveri.scenario.software import build_programs, build_routing
 
 Shells = tuple[model.Shell, ...]
@@ -33,10 +34,15 @@ def build_scenario(file: schema.ScenarioFile, path: Path, notes: list[str]) -> m
     with located("name"):
         name = checked_name(path.stem if file.name is None else file.name)
     shells = _shells(file, path.parent, notes)
-    stations, flows, traffic = _stations_and_flows(file, path.parent, notes)
+    registry = PlaceRegistry()
+    stations = _stations(file.stations, "stations", registry, path.parent, notes)
+    relays = _stations(file.relay_stations, "relay_stations", registry, path.parent, notes)
+    with located("relay_stations"):
+        _refuse_more_than(limits.MAX_RELAY_STATIONS, len(relays), "relay stations", "Use fewer.")
+    flows, traffic = _flows(file, registry, path.parent, notes)
     places = [*stations, *(end for flow in flows for end in (flow.src, flow.dst))]
     locate, satellite = partial(_locate, folder=path.parent), partial(_satellite, shells=shells)
-    programs = build_programs(file.programs, places, satellite, locate)
+    programs = build_programs(file.programs, [*places, *relays], satellite, locate)
     hosting = (on for program in programs for on in program.on if isinstance(on, model.Place))
     stations += tuple(place for place in dict.fromkeys(hosting) if place not in places)
     routing = build_routing(file.routing, locate, notes)
@@ -58,6 +64,7 @@ def build_scenario(file: schema.ScenarioFile, path: Path, notes: list[str]) -> m
         traffic=traffic,
         programs=programs,
         routing=routing,
+        relay_stations=relays,
     )
 
 
@@ -77,7 +84,7 @@ def _shells(file: schema.ScenarioFile, folder: Path, notes: list[str]) -> Shells
     for index, table in enumerate(file.shells):
         with located(f"shells[{index}]"):
             if isinstance(table, schema.WalkerTable):
-                shells.append(model.WalkerShell(**dict(table)))
+                shells.append(_walker_shell(table, folder, notes))
             else:
                 shells.append(_catalogue_shell(table, folder, file.start, notes))
             count = sum(shell.size for shell in shells)
@@ -85,13 +92,27 @@ def _shells(file: schema.ScenarioFile, folder: Path, notes: list[str]) -> Shells
     return tuple(shells)
 
 
+def _walker_shell(table: schema.WalkerTable, folder: Path, notes: list[str]) -> model.WalkerShell:
+    shell = model.WalkerShell(**table.model_dump(exclude={"links"}))
+    if isinstance(table.links, schema.FileTable):
+        links = read_links(_locate(table.links.file, folder), shell.size, notes)
+        return replace(shell, links=links)
+    return replace(shell, links=()) if table.links == "none" else shell
+
+
 def _catalogue_shell(
     table: schema.CatalogueTable, folder: Path, start: datetime | None, notes: list[str]
 ) -> model.CatalogueShell:
-    from starveri.scenario.orbits.catalogue import read_catalogue_shell  # numpy is slow to import
+    from starveri.scenario.orbits import catalogue  # numpy is slow to import
 
-    path, selection = _locate(table.catalogue, folder), table.model_dump(exclude={"catalogue"})
-    shell, catalogue_notes = read_catalogue_shell(path, start=start, **selection)
+    path = _locate(table.catalogue, folder)
+    if isinstance(table.links, schema.FileTable):
+        links = _locate(table.links.file, folder)
+        return catalogue.read_listed_shell(path, links, start, table.line_of_sight, notes)
+    selection = table.model_dump(exclude={"catalogue", "links"})
+    shell, catalogue_notes = catalogue.read_catalogue_shell(
+        path, start=start, is_linked=table.links == "grid", **selection
+    )
     notes.extend(catalogue_notes)
     return shell
 
@@ -120,26 +141,36 @@ def _risk_areas(
         yield replace(area, name=name, reach=table.reach, linger_s=table.linger_s)
 
 
-def _stations_and_flows(
-    file: schema.ScenarioFile, folder: Path, notes: list[str]
-) -> tuple[tuple[model.Place, ...], tuple[model.Flow, ...], tuple[model.Traffic, ...]]:
-    registry = PlaceRegistry()
+def _place(entry: str | schema.PlaceTable, key: str, registry: PlaceRegistry) -> model.Place:
+    with located(key):
+        if isinstance(entry, str):
+            return registry.add(registry.find(entry))
+        position = entry.lat, entry.lon, entry.elevation_m
+        return registry.add(checked_place(entry.name, *position, entry.min_elevation_deg))
 
-    def place(entry: str | schema.PlaceTable, key: str) -> model.Place:
-        with located(key):
-            if isinstance(entry, str):
-                return registry.add(registry.find(entry))
-            return registry.add(checked_place(entry.name, entry.lat, entry.lon, entry.elevation_m))
 
+def _stations(
+    entries: list[schema.StationEntry],
+    key: str,
+    registry: PlaceRegistry,
+    folder: Path,
+    notes: list[str],
+) -> tuple[model.Place, ...]:
     stations: list[model.Place] = []
-    for index, station in enumerate(file.stations):
+    for index, station in enumerate(entries):
         if isinstance(station, schema.FileTable):
-            with located(f"stations[{index}].file"):
+            with located(f"{key}[{index}].file"):
                 stations += map(registry.add, read_stations(_locate(station.file, folder), notes))
                 _refuse_more_than(limits.MAX_STATIONS, len(stations), "stations", "Use fewer.")
         else:
-            stations.append(place(station, f"stations[{index}]"))
+            stations.append(_place(station, f"{key}[{index}]", registry))
+    return tuple(dict.fromkeys(stations))
 
+
+def _flows(
+    file: schema.ScenarioFile, registry: PlaceRegistry, folder: Path, notes: list[str]
+) -> tuple[tuple[model.Flow, ...], tuple[model.Traffic, ...]]:
+    place = partial(_place, registry=registry)
     # A flow may name a place that a later flow defines.
     for index, flow in enumerate(file.flows):
         for end, entry in flow:
@@ -160,7 +191,7 @@ def _stations_and_flows(
                 _refuse_more_than(
                     limits.MAX_TRAFFIC, len(traffic), "entries of traffic", "Use fewer."
                 )
-    return tuple(dict.fromkeys(stations)), tuple(flows), tuple(traffic)
+    return tuple(flows), tuple(traffic)
 
 
 def _satellite(number: int, shells: Shells) -> int:

@@ -1,9 +1,14 @@
 """The +Grid: which satellites a link joins."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, TypeGuard
 
-from starveri.scenario.model import CatalogueShell, Shell, WalkerShell
+from starveri.scenario.model import Shell, WalkerShell
+
+
+def is_grid(shell: Shell) -> TypeGuard[WalkerShell]:
+    """Any other shell lists its links."""
+    return shell.links is None
 
 
 def plus_grid(shell: WalkerShell, satellite: Any) -> Iterator[tuple[Any, Any]]:
@@ -28,10 +33,10 @@ def neighbours(shells: Sequence[Shell], satellite: int) -> list[int]:
     first = 0
     for shell in shells:
         if (own := satellite - first) < shell.size:
-            if isinstance(shell, CatalogueShell):
-                others = {end for link in shell.links if own in link for end in link} - {own}
-            else:
+            if is_grid(shell):
                 others = {other for other, is_linked in plus_grid(shell, own) if is_linked}
+            else:
+                others = {end for link in shell.links or () if own in link for end in link} - {own}
             return sorted(first + other for other in others)
         first += shell.size
     return []

@@ -1,4 +1,8 @@
-"""What a scenario says, as frozen values. Satellite ids count from 0, shell after shell."""
+"""What a scenario says, as frozen values.
+
+A router is a node that forwards. Its id counts from 0: the satellites, shell after shell, and then
+the relay stations.
+"""
 
 from __future__ import annotations
 
@@ -23,6 +27,7 @@ class Place:
     lat_deg: float
     lon_deg: float
     elevation_m: float = 0.0
+    min_elevation_deg: float | None = None  # of the satellites that it sees, in place of `Ground`'s
 
 
 @dataclass(frozen=True)
@@ -43,6 +48,7 @@ class WalkerShell:
     phasing: int | Literal["alternating"] = 1
     pattern: Literal["delta", "star"] = "delta"
     line_of_sight: bool = True
+    links: tuple[tuple[int, int], ...] | None = None  # by ids within the shell; None is the +Grid
 
     @property
     def size(self) -> int:
@@ -188,9 +194,13 @@ class Links:
     overrides: tuple[LinkOverride, ...] = ()
     ground_trace: DelayTrace | None = None
     ground_overrides: tuple[GroundOverride, ...] = ()
+    first_station: int | None = None  # the least id of a relay station; `Scenario` sets it
 
     def between(self, a: int, b: int) -> LinkQuality:
-        return self._by_ends.get((a, b) if a < b else (b, a), self.satellite)
+        """Of the link between two routers. That of a relay station is a ground link."""
+        ends = (a, b) if a < b else (b, a)
+        is_in_space = self.first_station is None or ends[1] < self.first_station
+        return self._by_ends.get(ends, self.satellite if is_in_space else self.ground)
 
     def to_ground(self, place: Place, satellite: int) -> LinkQuality:
         return self._by_ends.get((place, satellite), self.ground)
@@ -306,10 +316,31 @@ class Scenario:
     traffic: tuple[Traffic, ...] = ()
     programs: tuple[Program, ...] = ()
     routing: Routing | None = None  # without it, the controller sets all routes
+    relay_stations: tuple[Place, ...] = ()  # each forwards between all the satellites that it sees
+
+    def __post_init__(self) -> None:
+        first_station = self.satellite_count if self.relay_stations else None
+        if self.links.first_station != first_station:
+            object.__setattr__(self, "links", replace(self.links, first_station=first_station))
 
     @property
     def satellite_count(self) -> int:
         return sum(shell.size for shell in self.shells)
+
+    @property
+    def router_count(self) -> int:
+        return self.satellite_count + len(self.relay_stations)
+
+    def router_name(self, router: int) -> str:
+        """Such as "sat77" or "Denver"; or "Denver relay", if Denver is one of the places too."""
+        if router < self.satellite_count:
+            return f"sat{router}"
+        return self._station_names[router - self.satellite_count]
+
+    @cached_property
+    def _station_names(self) -> list[str]:
+        taken = {place.name for place in self.places}
+        return [f"{s.name} relay" if s.name in taken else s.name for s in self.relay_stations]
 
     @property
     def places(self) -> tuple[Place, ...]:

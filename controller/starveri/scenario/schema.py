@@ -72,6 +72,24 @@ class Table(BaseModel):
         return self
 
 
+class FileTable(Table):
+    file: FileName
+
+
+def _checked_links(value: object) -> object:
+    if not isinstance(value, dict) and _any_case(value) not in ("grid", "none"):
+        raise ValueError('these are no links. Use "grid", "none" or { file = "isls.txt" }.')
+    return _any_case(value)
+
+
+ShellLinks = Annotated[
+    Annotated[Literal["grid", "none"], Tag("<text>")] | Annotated[FileTable, Tag("<table>")],
+    Discriminator(_text_or_table),
+    BeforeValidator(_checked_links),
+    Field(description='Between its satellites: "grid", "none", or a file with two ids a line.'),
+]
+
+
 class WalkerTable(Table):
     """Evenly spaced circular orbits. Give altitude_km or revolutions_per_day."""
 
@@ -85,6 +103,7 @@ class WalkerTable(Table):
     )
     pattern: Annotated[Literal["delta", "star"], AnyCase] = "delta"
     line_of_sight: LineOfSight = True
+    links: ShellLinks = "grid"
 
     @field_validator("phasing", mode="before")
     @classmethod
@@ -106,6 +125,17 @@ class CatalogueTable(Table):
     inclination_deg: Inclination | None = None
     altitude_km: Altitude | None = None
     line_of_sight: LineOfSight = True
+    links: ShellLinks = "grid"
+
+    @model_validator(mode="after")
+    def _listed_links_keep_every_object(self) -> Self:
+        keys = self.model_fields_set & {"inclination_deg", "altitude_km"}
+        if keys and isinstance(self.links, FileTable):
+            raise ValueError(
+                f"a file of links counts every object of the catalogue, so {min(keys)} cannot "
+                "select among them. Remove it."
+            )
+        return self
 
 
 class GroundTable(Table):
@@ -204,10 +234,9 @@ class PlaceTable(Table):
     lat: Latitude
     lon: Longitude
     elevation_m: float = 0.0
-
-
-class FileTable(Table):
-    file: FileName
+    min_elevation_deg: Annotated[float, Field(ge=0, lt=90)] | None = Field(
+        default=None, description="Its own, in place of that under [ground]."
+    )
 
 
 PlaceEntry = Annotated[
@@ -423,6 +452,11 @@ class ScenarioFile(Table):
     risk_areas: list[AreaTable] = Field(default=[], max_length=limits.MAX_RISK_AREAS)
     verification: VerificationTable = Field(default_factory=VerificationTable)
     stations: list[StationEntry] = Field(default=[], max_length=limits.MAX_STATIONS)
+    relay_stations: list[StationEntry] = Field(
+        default=[],
+        max_length=limits.MAX_RELAY_STATIONS,
+        description="Stations that forward packets between the satellites that they see.",
+    )
     flows: list[FlowEntry] = Field(default=[], max_length=limits.MAX_FLOWS)
     links: LinksTable = Field(default_factory=LinksTable)
     failures: list[FailureTable] = []

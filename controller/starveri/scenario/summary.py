@@ -40,6 +40,7 @@ def summary_json(scenario: Scenario) -> dict[str, Any]:
         "risk_areas": [_area_json(area) for area in scenario.risk_areas],
         "verification": asdict(scenario.verification),
         "places": [vars(place) for place in scenario.places],
+        "relay_stations": relay_stations_json(scenario),
         "flows": [{"src": flow.src.name, "dst": flow.dst.name} for flow in scenario.flows],
         "traffic": [
             {"src": each.flow.src.name, "dst": each.flow.dst.name}
@@ -61,6 +62,13 @@ def summary_json(scenario: Scenario) -> dict[str, Any]:
         "routing": asdict(scenario.routing) if scenario.routing else None,
         "notes": scenario.notes,
     }
+
+
+def relay_stations_json(scenario: Scenario) -> list[dict[str, Any]]:
+    return [
+        {"id": router, **vars(station), "name": scenario.router_name(router)}
+        for router, station in enumerate(scenario.relay_stations, scenario.satellite_count)
+    ]
 
 
 def summary_text(scenario: Scenario) -> str:
@@ -101,6 +109,10 @@ def summary_text(scenario: Scenario) -> str:
         "Programs": [_program_line(program) for program in scenario.programs],
         "Routing": [_routing_line(scenario.routing)] if scenario.routing else [],
         "Places": [_place_line(place) for place in scenario.places],
+        "Relaying": [
+            f"{_place_line(station)}, id {router}"
+            for router, station in enumerate(scenario.relay_stations, scenario.satellite_count)
+        ],
         "Flows": [f"{flow.src.name} -> {flow.dst.name}" for flow in scenario.flows] or ["none"],
         "Traffic": [
             f"{t.flow.src.name} -> {t.flow.dst.name}: {t.kind} from {t.start_s:g} to {t.end_s:g} s"
@@ -125,7 +137,8 @@ def _count(number: int, thing: str) -> str:
 
 def _shell_json(shell: Shell) -> dict[str, Any]:
     if isinstance(shell, WalkerShell):
-        return {"kind": "walker", "satellites": shell.size, **asdict(shell)}
+        links = "grid" if shell.links is None else len(shell.links)
+        return {"kind": "walker", "satellites": shell.size, **vars(shell), "links": links}
     return {
         "kind": "catalogue",
         "satellites": shell.size,
@@ -155,6 +168,8 @@ def _shell_lines(shells: tuple[Shell, ...]) -> Iterator[str]:
         else:
             line = "{satellites:,} real orbits in {planes} planes, {inclination_deg:g} deg"
             line = line.format_map(_shell_json(shell))
+        if shell.links is not None:
+            line += f", {_count(len(shell.links), 'link')}"
         through = "" if shell.line_of_sight else ", links may pass through the Earth"
         yield f"{line}{through} (ids {first_id} to {first_id + shell.size - 1})"
         first_id += shell.size
@@ -222,7 +237,9 @@ def _failure_line(failure: Failure) -> str:
 
 def _place_line(place: Place) -> str:
     height = f", {place.elevation_m:g} m up" if place.elevation_m else ""
-    return f"{place.name} ({place.lat_deg:.2f}, {place.lon_deg:.2f}{height})"
+    least_deg = place.min_elevation_deg
+    view = "" if least_deg is None else f", sees from {least_deg:g} deg"
+    return f"{place.name} ({place.lat_deg:.2f}, {place.lon_deg:.2f}{height}{view})"
 
 
 def _node_names(program: Program) -> list[str]:

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 from starveri.adversary.search import Walk
 from starveri.constellation.snapshot import Snapshot
 from starveri.planning.plan import Plan
-from starveri.scenario.model import Flow
+from starveri.scenario.model import Scenario
 
 HEADER = (
     "time_s,flow,src,dst,status,path,relays,delay_ms,shortest_delay_ms,inflation_percent,"
@@ -13,11 +13,17 @@ HEADER = (
 )
 
 
+def header(scenario: Scenario) -> str:
+    """Relay stations add a last column, which names those on the path."""
+    return f"{HEADER.strip()},path_stations\n" if scenario.relay_stations else HEADER
+
+
 class RowFormat:
-    def __init__(self, flows: Sequence[Flow]) -> None:
+    def __init__(self, scenario: Scenario) -> None:
+        self._scenario = scenario
         self._flow_cells = [
             f"{index},{text_cell(flow.src.name)},{text_cell(flow.dst.name)}"
-            for index, flow in enumerate(flows)
+            for index, flow in enumerate(scenario.flows)
         ]
 
     def rows(self, snapshot: Snapshot, plans: Sequence[Plan], missed: Sequence[Walk | None]) -> str:
@@ -28,9 +34,16 @@ class RowFormat:
             f"{_number(plan.shortest_delay_ms)},{_number(plan.inflation_percent)},"
             f"{_numbers([segment.delay_ms for segment in plan.segments])},"
             f"{_numbers([segment.threshold_ms for segment in plan.segments])},"
-            f"{_number(detour.extra_ms if detour else None)},{at_risk}\n"
+            f"{_number(detour.extra_ms if detour else None)},{at_risk}{self._stations(plan)}\n"
             for flow, plan, detour in zip(self._flow_cells, plans, missed, strict=True)
         )
+
+    def _stations(self, plan: Plan) -> str:
+        scenario = self._scenario
+        if not scenario.relay_stations:
+            return ""
+        stations = [router for router in plan.path if router >= scenario.satellite_count]
+        return "," + text_cell("; ".join(map(scenario.router_name, stations)))
 
 
 def text_cell(text: str) -> str:

@@ -13,7 +13,7 @@ from starveri.planning.planner import Planner
 from starveri.scenario.model import Scenario
 from starveri.simulation.honest_packets import HonestPackets
 from starveri.simulation.pool import run_tasks
-from starveri.simulation.rows import HEADER, RowFormat
+from starveri.simulation.rows import RowFormat, header
 from starveri.simulation.step import Routing, run_steps
 from starveri.simulation.summary import FlowSummary, FlowTally, Outcome
 
@@ -58,7 +58,7 @@ def simulate(
     require_flows(scenario)
     tallies = [FlowTally(flow) for flow in scenario.flows]
     if rows is not None:
-        rows.write(HEADER)
+        rows.write(header(scenario))
     done = 0
     work = partial(_judged_steps, scenario, planner, with_csv=rows is not None)
     with closing(run_tasks(work, range(total), jobs)) as results:
@@ -89,7 +89,7 @@ def _judged_steps(
 ) -> Iterator[tuple[list[Outcome], str]]:
     """Sets the adversary on each step's plans, and sends honest packets along them."""
     routing = Routing(scenario.name, scenario.verification, planner)
-    row_format, honest_packets = RowFormat(scenario.flows), HonestPackets(scenario)
+    row_format, honest_packets = RowFormat(scenario), HonestPackets(scenario)
     for step, snapshot, (plans,) in run_steps(scenario, [routing], steps):
         adversary = Adversary(snapshot, scenario.verification.clock_error_ms)
         missed = [adversary.quickest_accepted(plan) for plan in plans]

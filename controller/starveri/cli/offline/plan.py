@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from collections.abc import Iterator
 
     from starveri.planning.plan import Plan
+    from starveri.scenario.model import Scenario
 
 
 def plan(
@@ -35,6 +36,7 @@ def plan(
     from starveri.constellation.constellation import Constellation
     from starveri.planning.plan_json import plan_as_json
     from starveri.planning.planner import plan_flows
+    from starveri.scenario.summary import relay_stations_json
 
     scenario = options.open_scenario(source, planner, threshold, theta)
     snapshot = Constellation(scenario).snapshot(at)
@@ -43,28 +45,34 @@ def plan(
         save_picture(map_file, force, scenario, snapshot, plans, whole_world)
     if as_json:
         instant = {"time_s": snapshot.time_s, "risk_satellites": snapshot.risk_satellites}
+        instant["relay_stations"] = relay_stations_json(scenario)
         options.print_json(instant | {"plans": [plan_as_json(plan) for plan in plans]})
         return
-    rules = scenario.verification
+    rules, at_risk = scenario.verification, snapshot.risk_satellites
+    satellites = sum(router < scenario.satellite_count for router in at_risk)
     print(
         f"{scenario.name} at {at:g} s: {rules.planner} planner, {rules.threshold} threshold, "
-        f"theta = {rules.theta}, satellites at risk: {len(snapshot.risk_satellites):,}"
+        f"theta = {rules.theta}, satellites at risk: {satellites:,}"
+        + (f", stations: {len(at_risk) - satellites:,}" if scenario.relay_stations else "")
     )
     if not plans:
         print("The scenario has no flows. Add [[flows]], each with a src and a dst.")
     for each in plans:
-        print("", *_describe(each), sep="\n")
+        print("", *_describe(each, scenario), sep="\n")
 
 
-def _describe(plan: Plan) -> Iterator[str]:
-    from starveri.planning.legs import legs_of
+def _describe(plan: Plan, scenario: Scenario) -> Iterator[str]:
+    from starveri.planning.legs import Node, legs_of
+
+    def name(node: Node) -> str:
+        return options.router_text(node, scenario) if isinstance(node, int) else node.name
 
     ends = f"{plan.flow.src.name} -> {plan.flow.dst.name}"
     if not plan.ok:
         yield f"{ends}: no plan ({plan.status})"
         yield f"  {plan.reason}"
         return
-    relays = ", ".join(map(str, plan.relays)) or "none"
+    relays = ", ".join(map(name, plan.relays)) or "none"
     yield (
         f"{ends}: {plan.delay_ms:.2f} ms one way, "
         f"{plan.inflation_percent:.2f} % over the shortest; relays: {relays}"
@@ -72,5 +80,5 @@ def _describe(plan: Plan) -> Iterator[str]:
     for leg in legs_of(plan):
         threshold_ms = leg.threshold_ms
         threshold = "no limit" if threshold_ms is None else f"threshold {threshold_ms:6.2f} ms"
-        nodes = " ".join(str(getattr(node, "name", node)) for node in leg.nodes)
+        nodes = " ".join(map(name, leg.nodes))
         yield f"  {leg.delay_ms:6.2f} ms, {threshold}: {nodes}"

@@ -4,7 +4,14 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-from starveri.cli.options import AtOption, JsonOption, ScenarioArgument, open_scenario, print_json
+from starveri.cli.options import (
+    AtOption,
+    JsonOption,
+    ScenarioArgument,
+    open_scenario,
+    print_json,
+    router_text,
+)
 
 if TYPE_CHECKING:
     from starveri.constellation.snapshot import Snapshot
@@ -26,9 +33,12 @@ def snapshot(source: ScenarioArgument, at: AtOption = 0.0, as_json: JsonOption =
 
 
 def _as_json(scenario: Scenario, network: Snapshot) -> dict[str, object]:
+    from starveri.scenario.summary import relay_stations_json
+
     return {
         "time_s": network.time_s,
         "satellites": [{"id": n, **row} for n, row in enumerate(network.satellite_rows("alt_km"))],
+        "relay_stations": relay_stations_json(scenario),
         "links": [{"a": a, "b": b, "delay_ms": ms} for a, b, ms in network.link_rows()],
         "risk_satellites": network.risk_satellites,
         "risk_areas": [
@@ -57,13 +67,16 @@ def _print_summary(scenario: Scenario, network: Snapshot) -> None:
     links = f"{len(delays_ms):,} of {len(network.link_up):,} up"
     if len(delays_ms):
         links += f", {delays_ms.min():.2f} to {delays_ms.max():.2f} ms"
+    altitude_km = network.altitude_km[: scenario.satellite_count]
+    if scenario.relay_stations:
+        links += f"; {len(network.station_delays_ms()):,} of those lead to relay stations"
     lines = [
         f"{scenario.name} at {network.time_s:g} s",
         f"Satellites: {scenario.satellite_count:,}, "
-        f"{network.altitude_km.min():,.0f} to {network.altitude_km.max():,.0f} km high",
+        f"{altitude_km.min():,.0f} to {altitude_km.max():,.0f} km high",
         f"Links: {links}",
         *(
-            f"At risk from {area.name}: {_some_ids(at_risk)}"
+            f"At risk from {area.name}: {_some_routers(at_risk, scenario)}"
             for area, at_risk in zip(scenario.risk_areas, network.risk_by_area, strict=True)
         ),
     ]
@@ -81,7 +94,7 @@ def _print_summary(scenario: Scenario, network: Snapshot) -> None:
     console.print(table)
 
 
-def _some_ids(satellites: tuple[int, ...]) -> str:
-    shown = ", ".join(map(str, satellites[:MAX_IDS_SHOWN])) or "none"
-    hidden = len(satellites) - MAX_IDS_SHOWN
+def _some_routers(routers: tuple[int, ...], scenario: Scenario) -> str:
+    shown = ", ".join(router_text(router, scenario) for router in routers[:MAX_IDS_SHOWN]) or "none"
+    hidden = len(routers) - MAX_IDS_SHOWN
     return f"{shown} and {hidden:,} more (--json lists all)" if hidden > 0 else shown

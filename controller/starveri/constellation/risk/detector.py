@@ -54,6 +54,10 @@ class RiskDetector:
         satellites: list[int] = nearby[at_risk].tolist()
         return satellites
 
+    def inside(self, verticals: Floats) -> NDArray[np.intp]:
+        """Which of some points on the ground lie in the area, whatever its reach."""
+        return np.flatnonzero(self._region.distance_rad(verticals, within_rad=0.0) <= 0)
+
     def _nearby(self, motion: Motion, travel_km: float) -> NDArray[np.intp]:
         angle = self._region.radius_rad + VERTICAL_TILT_RAD + travel_km / LEAST_CURVATURE_RADIUS_KM
         if self._view is not None:

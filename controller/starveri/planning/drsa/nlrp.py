@@ -5,7 +5,8 @@ from itertools import combinations, pairwise
 
 from starveri.constellation.snapshot import Snapshot
 from starveri.planning.drsa.grid import Box, Grid, grid_of
-from starveri.scenario.model import Scenario, WalkerShell
+from starveri.scenario.grid import is_grid
+from starveri.scenario.model import Scenario
 
 
 @dataclass(frozen=True)
@@ -42,11 +43,13 @@ class Nlrp:
 
 def find_nlrps(snapshot: Snapshot, scenario: Scenario) -> tuple[Nlrp, ...]:
     """The frames of every Walker shell, theta hops outside the outermost risk satellites."""
+    if scenario.relay_stations:  # paths leave the grid, so frames say nothing about them
+        return ()
     groups: dict[tuple[int, bool], dict[tuple[int, ...], list[int]]] = {}
     for area, satellites in enumerate(snapshot.risk_by_area):
         for satellite in satellites:
             shell = snapshot.layout.shell.item(satellite)
-            if isinstance(scenario.shells[shell], WalkerShell):
+            if is_grid(scenario.shells[shell]):
                 by_area = groups.setdefault((shell, snapshot.northbound.item(satellite)), {})
                 by_area.setdefault((area,), []).append(satellite)
     nlrps = []

@@ -9,7 +9,8 @@ from starveri.planning.drsa.frames import Corners, Frames
 from starveri.planning.drsa.grid import Grid, grid_of
 from starveri.planning.drsa.nlrp import Nlrp, find_nlrps
 from starveri.planning.step import Step
-from starveri.scenario.model import Flow, Place, WalkerShell
+from starveri.scenario.grid import is_grid
+from starveri.scenario.model import CatalogueShell, Flow, Place
 
 
 class DrsaPlanner:
@@ -18,6 +19,8 @@ class DrsaPlanner:
         self._nlrps: tuple[Nlrp, ...] = ()
 
     def choose(self, step: Step, flow: Flow) -> Choice | Refusal:
+        if step.scenario.relay_stations:
+            return _needs_grid("Paths may pass through relay stations")
         if step is not self._step:
             self._step, self._nlrps = step, find_nlrps(step.snapshot, step.scenario)
         ends = self._access_satellites(step, flow)
@@ -68,14 +71,12 @@ class DrsaPlanner:
         on_grid = {
             satellite: delay_ms
             for satellite, delay_ms in step.uplinks(place).items()
-            if isinstance(shells[shell_of[satellite]], WalkerShell)
+            if is_grid(shells[shell_of[satellite]])
         }
         if not on_grid:
-            reason = (
-                f"{place.name} uses a catalogue shell, and DRSA needs a Walker grid. "
-                'Use planner = "optimal".'
-            )
-            return Refusal(choice.NEEDS_GRID, reason)
+            if isinstance(shells[shell_of[next(iter(step.uplinks(place)))]], CatalogueShell):
+                return _needs_grid(f"{place.name} uses a catalogue shell")
+            return _needs_grid(f'{place.name} uses a shell whose links are not "grid"')
         outside = {
             satellite: delay_ms
             for satellite, delay_ms in on_grid.items()
@@ -86,6 +87,11 @@ class DrsaPlanner:
             return Refusal(choice.END_INSIDE_NLRP, reason)
         safe = step.safe_uplinks(place)
         return {s: ms for s, ms in outside.items() if s in safe} or outside
+
+
+def _needs_grid(cause: str) -> Refusal:
+    reason = f'{cause}, and DRSA needs a Walker grid. Use planner = "optimal".'
+    return Refusal(choice.NEEDS_GRID, reason)
 
 
 def _candidates(step: Step, frames: Frames, first: int, last: int) -> Iterator[Choice]:

@@ -45,6 +45,7 @@ _STYLE: Any = {
 }
 _RISK_MARK: Any = {"marker": "^", "ms": 6.5, "mfc": _RISK, "mec": "white", "mew": 0.5, "ls": ""}
 _RELAY_MARK: Any = {"marker": "D", "ms": 5, "mfc": "white", "mew": 1.3, "ls": ""}
+_STATION_MARK: Any = {"marker": "s", "ms": 3, "mfc": "white", "mec": "gray", "mew": 0.8, "ls": ""}
 _AREA_PAINT: Any = {"facecolor": (_RISK, 0.25), "edgecolor": _RISK, "lw": 0.7}
 _NLRP_LINE: Any = {"color": _NLRP, "lw": 1.4, "ls": (0, (1, 1))}
 
@@ -85,9 +86,14 @@ def map_figure(
     _draw_places(axes, window, plans)
     if any(plan.relays for plan in plans):
         key.append(Line2D([], [], mec="black", label="relay", **_RELAY_MARK))
+    if scenario.relay_stations:
+        stations = window.near(satellites[scenario.satellite_count :])
+        axes.plot(*stations.T, **_STATION_MARK, zorder=2.5)
+        key.append(Line2D([], [], label="relay station", **_STATION_MARK))
     if areas:
+        at_risk = "risk satellite or station" if scenario.relay_stations else "risk satellite"
         key.append(Patch(label="risk area", **_AREA_PAINT))
-        key.append(Line2D([], [], label="risk satellite", **_RISK_MARK))
+        key.append(Line2D([], [], label=at_risk, **_RISK_MARK))
     if frames:
         key.append(Line2D([], [], label="NLRP", **_NLRP_LINE))
     if key:

@@ -56,7 +56,7 @@ def step_record(state: Mapping[str, Any], at_s: float) -> Record:
 def network_record(snapshot: Snapshot, scenario: Scenario) -> Record:
     """The part of a step that results leave out, since the scenario gives it."""
     nlrps = find_nlrps(snapshot, scenario) if scenario.verification.planner == "drsa" else ()
-    is_down = ~snapshot.link_up
+    is_down = ~snapshot.link_up[: snapshot.layout.fixed_link_count]
     return {
         "links_down": packed(np.packbits(is_down), "u1") if is_down.any() else "",
         "nlrps": [nlrp.outline for nlrp in nlrps],

@@ -107,10 +107,10 @@ def _with_recorded_rules(scenario: Scenario, facts: Record) -> Scenario:
 def _places(scenario: Scenario, steps: list[Record]) -> list[Place]:
     """The flows' ends. One that `ping` added by name is looked up again, or else not drawn."""
     names = {flow[end] for step in steps for flow in step["flows"] for end in ("src", "dst")}
-    places = []
+    places, known = [], scenario.places + scenario.relay_stations
     for name in sorted(names):
         with suppress(InputError):
-            places.append(replace(find_place(name, scenario.places), name=name))
+            places.append(replace(find_place(name, known), name=name))
     return places
 
 
@@ -127,7 +127,9 @@ class _Model:
         snapshot = self.constellation.snapshot(step["time_s"], outage=outage)
         if list(snapshot.risk_satellites) != step["risk"]:
             raise self._mismatch(step, "other satellites are at risk")
-        if not all(self._has_links(flow) for flow in step["flows"]):
+        stations = snapshot.layout.link_ends[snapshot.layout.fixed_link_count :]
+        station_links = set(map(tuple, stations.tolist()))
+        if not all(self._has_links(flow, station_links) for flow in step["flows"]):
             raise self._mismatch(step, "a path takes links that do not exist")
         return snapshot
 
@@ -163,13 +165,14 @@ class _Model:
                     return False
         return True
 
-    def _has_links(self, flow: Record) -> bool:
-        satellites = range(self._scenario.satellite_count)
+    def _has_links(self, flow: Record, station_links: set[tuple[int, ...]]) -> bool:
+        routers = range(self._scenario.router_count)
         nodes = (*flow["path"], *flow["relays"], *flow["detour"])
         hops = (*pairwise(flow["path"]), *pairwise(flow["detour"]))
-        in_space = [hop for hop in hops if str not in map(type, hop)]  # a place goes by its name
-        return all(node in satellites or isinstance(node, str) for node in nodes) and all(
-            (min(hop), max(hop)) in self._links for hop in in_space
+        # A place goes by its name.
+        links = [(min(hop), max(hop)) for hop in hops if str not in map(type, hop)]
+        return all(node in routers or isinstance(node, str) for node in nodes) and all(
+            link in self._links or link in station_links for link in links
         )
 
     def _mismatch(self, step: Record, what: str) -> InputError:

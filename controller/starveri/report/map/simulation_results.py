@@ -77,7 +77,7 @@ def _step(
     flows = []
     for flow, (number, cells), tally in zip(scenario.flows, rows, tallies, strict=True):
         try:
-            flows.append(_flow(flow, cells, tally))
+            flows.append(_flow(scenario, flow, cells, tally))
             risk = [int(satellite) for satellite in cells["risk_satellites"].split()]
         except ValueError as error:
             raise InputError(f"{path}, line {number}: {error}. {_FIX}") from None
@@ -93,13 +93,19 @@ def _step(
     }
 
 
-def _flow(flow: Flow, cells: dict[str, str], tally: dict[object, int]) -> Record:
+def _flow(
+    scenario: Scenario, flow: Flow, cells: dict[str, str], tally: dict[object, int]
+) -> Record:
     path, relays = ([int(n) for n in cells[column].split()] for column in ("path", "relays"))
     delays_ms, thresholds_ms = (
         [float(n) for n in cells[column].split()]
         for column in ("segment_delays_ms", "segment_thresholds_ms")
     )
-    checkpoints = [f"sat{node}" for node in (*path[:1], *relays, *path[-1:])]
+    checkpoints = [
+        # The replay refuses an id that the scenario lacks, and says why.
+        scenario.router_name(node) if node < scenario.router_count else str(node)
+        for node in (*path[:1], *relays, *path[-1:])
+    ]
     if len(delays_ms) != len(checkpoints[1:]) or len(thresholds_ms) not in (0, len(delays_ms)):
         raise ValueError("the segments do not fit the path and its relays")
     legs = [

@@ -12,6 +12,7 @@ from starveri.constellation.earth import MEAN_RADIUS_KM, Floats
 from starveri.constellation.snapshot import Layout
 from starveri.scenario.atlas.countries import STEPS_PER_DEGREE, countries
 from starveri.scenario.model import Circle, RiskArea, Scenario
+from starveri.scenario.summary import relay_stations_json
 
 Record = dict[str, Any]
 
@@ -31,9 +32,10 @@ def world_json(scenario: Scenario, layout: Layout, facts: Record) -> str:
         "start": scenario.start.isoformat(),
         "step_s": scenario.step_s,
         "areas": areas,
-        "shell": packed(layout.shell, "<u4"),
-        "plane": packed(layout.plane, "<u4"),
-        "slot": packed(layout.slot, "<u4"),
+        "shell": packed(layout.shell[: layout.satellite_count], "<u4"),
+        "plane": packed(layout.plane[: layout.satellite_count], "<u4"),
+        "slot": packed(layout.slot[: layout.satellite_count], "<u4"),
+        "relay_stations": relay_stations_json(scenario),
         "link_ends": packed(layout.link_ends, "<u4"),
         "border_steps_per_degree": STEPS_PER_DEGREE,
     }

@@ -36,6 +36,11 @@ class PlaceRegistry:
                 f"two different places are called {quoted(place.name)}: one at {_describe(first)} "
                 f"and one at {_describe(place)}. Rename one of them."
             )
+        if place.min_elevation_deg not in (None, first.min_elevation_deg):
+            raise InputError(
+                f"{quoted(place.name)} is given twice, and only the second time with a least "
+                f"elevation of {place.min_elevation_deg:g} degrees. Keep one of them."
+            )
         return first
 
     def find(self, text: str) -> Place:
@@ -61,7 +66,13 @@ def checked_name(name: str) -> str:
     return name
 
 
-def checked_place(name: str, lat_deg: float, lon_deg: float, elevation_m: float = 0.0) -> Place:
+def checked_place(
+    name: str,
+    lat_deg: float,
+    lon_deg: float,
+    elevation_m: float = 0.0,
+    min_elevation_deg: float | None = None,
+) -> Place:
     """A place on Earth. Longitudes from 180 to 360 east become western ones."""
     if not -90 <= lat_deg <= 90:
         raise InputError(
@@ -75,8 +86,14 @@ def checked_place(name: str, lat_deg: float, lon_deg: float, elevation_m: float 
             f"the elevation {elevation_m:g} is not between {LOWEST_M} and {HIGHEST_M:,}. "
             "Give it in metres."
         )
+    if min_elevation_deg is not None and not 0 <= min_elevation_deg < 90:
+        raise InputError(
+            f"the least elevation {min_elevation_deg:g} is not from 0 to under 90. "
+            "Give it in degrees above the horizon."
+        )
     lon_deg = round(lon_deg - 360, 10) if lon_deg > 180 else lon_deg
-    return Place(checked_name(name), float(lat_deg), float(lon_deg), float(elevation_m))
+    position = float(lat_deg), float(lon_deg), float(elevation_m)
+    return Place(checked_name(name), *position, min_elevation_deg)
 
 
 @lru_cache(maxsize=4096)

@@ -57,13 +57,13 @@ def read_stations(path: Path, notes: list[str] | None = None) -> tuple[Place, ..
         if row.text("enabled").lower() in ("false", "no", "0"):
             left["stations are not enabled, and were left out"] += 1
             continue
-        if row.text("min_elevation"):
-            left["stations have their own least elevation; [ground] sets it for all instead"] += 1
         if not (name := _name(row)):
             left["stations have no name, and are called by their coordinates"] += 1
         lat, lon, height = degrees(row, "lat", "NS"), degrees(row, "lon", "EW"), _elevation_m(row)
+        least_deg = _min_elevation_deg(row)
         with located(row.where):
-            places[registry.add(checked_place(name or f"{lat},{lon}", lat, lon, height))] = None
+            place = checked_place(name or f"{lat},{lon}", lat, lon, height, least_deg)
+            places[registry.add(place)] = None
     if not places:
         raise InputError(f"{path}: there are no stations in it. Add a name, lat and lon for each.")
     notes += (f"{path.name}: {count} {what}." for what, count in left.items())
@@ -104,6 +104,13 @@ def _name(row: Row) -> str:
     if re.fullmatch(r"-?[0-9]+[.,][0-9]{2,}", name):
         raise row.error(f"the name {quoted(name)} looks like degrees. Check for a missing cell.")
     return name
+
+
+def _min_elevation_deg(row: Row) -> float | None:
+    if not (text := row.text("min_elevation")):
+        return None
+    angle_deg = parse_number(text.removesuffix("°").removesuffix("deg"))
+    return row.number("min_elevation") if angle_deg is None else angle_deg
 
 
 def _elevation_m(row: Row) -> float:

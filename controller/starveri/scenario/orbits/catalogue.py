@@ -2,6 +2,7 @@
 
 from collections import Counter
 from datetime import datetime, timedelta
+from itertools import groupby
 from pathlib import Path
 from statistics import median, median_low
 
@@ -13,6 +14,7 @@ from starveri.errors import InputError
 from starveri.scenario.model import CatalogueShell, Orbit
 from starveri.scenario.orbits.elements import mean_altitude_km
 from starveri.scenario.orbits.files import Entry, read_entries
+from starveri.scenario.orbits.link_files import read_links
 from starveri.scenario.orbits.links import link_planes
 from starveri.scenario.orbits.planes import find_planes, in_flying_order, satellites_at
 from starveri.scenario.orbits.shells import Group, find_shells, select_shell
@@ -31,6 +33,7 @@ def read_catalogue_shell(
     altitude_km: float | None,
     start: datetime | None,
     line_of_sight: bool = True,
+    is_linked: bool = True,
 ) -> tuple[CatalogueShell, list[str]]:
     """The shell as it flies at `start`, or at its median epoch, and notes for the user."""
     notes: list[str] = []
@@ -45,9 +48,10 @@ def read_catalogue_shell(
 
     epoch = median_low(orbit.epoch for orbit in members)
     satellites = satellites_at(members, start or epoch)
-    fix = f"Set start near {epoch:%Y-%m-%dT%H:%M:%SZ}, or leave it out."
     if not satellites:
-        raise InputError(f"{path}: by SGP4, the whole shell has decayed at the start. {fix}")
+        raise InputError(
+            f"{path}: by SGP4, the whole shell has decayed at the start. {_fix(epoch)}"
+        )
     left_out["decayed at the start, by SGP4"] = len(members) - len(satellites)
     found = find_planes(satellites)
     left_out["between planes"] = len(satellites) - sum(map(len, found))
@@ -55,7 +59,7 @@ def read_catalogue_shell(
     left_out["right beside another satellite"] = sum(map(len, found)) - sum(map(len, planes))
     shell = CatalogueShell(
         tuple(tuple(satellite.orbit for satellite in plane) for plane in planes),
-        link_planes(planes, line_of_sight),
+        link_planes(planes, line_of_sight) if is_linked else (),
         line_of_sight,
     )
 
@@ -66,18 +70,37 @@ def read_catalogue_shell(
         f"{'plane' if len(planes) == 1 else 'planes'}."
         + (f" Left out: {reasons}." if reasons else "")
     )
-    days = ((start or epoch) - epoch) / timedelta(days=1)
-    if abs(days) > FRESH_DAYS:
-        notes.append(
-            f"{path.name}: the start is {abs(days):,.0f} days {'after' if days > 0 else 'before'} "
-            f"the elements' epoch, so the satellites are not where they really were. {fix}"
-        )
-    if (cut_off := _cut_off(shell)) > 0:
+    _note_if_stale(path, epoch, start, notes)
+    if is_linked and (cut_off := _cut_off(shell)) > 0:
         notes.append(
             f"{path.name}: no link in sight joins {cut_off:,} of the satellites to the rest. "
             "With line_of_sight = false, links may pass through the Earth."
         )
     return shell, notes
+
+
+def read_listed_shell(
+    path: Path, links_path: Path, start: datetime | None, line_of_sight: bool, notes: list[str]
+) -> CatalogueShell:
+    """Every object in the file's order, since that is how a file of links counts them."""
+    orbits = [entry.orbit for entry in read_entries(path, notes)]
+    _note_if_stale(path, median_low(orbit.epoch for orbit in orbits), start, notes)
+    planes = groupby(orbits, lambda orbit: orbit.right_ascension_deg)
+    links = read_links(links_path, len(orbits), notes)
+    return CatalogueShell(tuple(tuple(plane) for _, plane in planes), links, line_of_sight)
+
+
+def _note_if_stale(path: Path, epoch: datetime, start: datetime | None, notes: list[str]) -> None:
+    days = ((start or epoch) - epoch) / timedelta(days=1)
+    if abs(days) > FRESH_DAYS:
+        notes.append(
+            f"{path.name}: the start is {abs(days):,.0f} days {'after' if days > 0 else 'before'} "
+            f"the elements' epoch, so the satellites are not where they really were. {_fix(epoch)}"
+        )
+
+
+def _fix(epoch: datetime) -> str:
+    return f"Set start near {epoch:%Y-%m-%dT%H:%M:%SZ}, or leave it out."
 
 
 def _newest(entries: list[Entry], left_out: Counter[str]) -> list[Orbit]:

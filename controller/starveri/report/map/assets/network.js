@@ -7,16 +7,22 @@ class NetworkPainter {
   constructor(world, sky, areas, places) {
     Object.assign(this, { sky, areas, places });
     this.linkEnds = unpacked(world.link_ends, Uint32Array);
+    this.stations = new Map(world.relay_stations.map((s) => [s.name, { ...pointAt(s.lat_deg, s.lon_deg), name: s.name }]));
+    this.routers = [...sky.points, ...this.stations.values()]; // by id; the sky moves its points in place
   }
 
-  /** A node's point by its name in a verdict: a place, or "sat12". */
+  nameOf(id) {
+    return this.routers[id].name ?? `sat${id}`;
+  }
+
+  /** A node's point by its name in a verdict: a place, a relay station, or "sat12". */
   pointOf(name) {
-    return this.places.get(name) ?? this.sky.points[name.slice(3)];
+    return this.places.get(name) ?? this.stations.get(name) ?? this.sky.points[name.slice(3)];
   }
 
-  /** Of satellites' ids, and the names of any places among them. */
+  /** Of routers' ids, and the names of any places among them. */
   pointsOf(nodes) {
-    return nodes.map((node) => (typeof node === "string" ? this.places.get(node) : this.sky.points[node])).filter(Boolean);
+    return nodes.map((node) => (typeof node === "string" ? this.places.get(node) ?? this.stations.get(node) : this.routers[node])).filter(Boolean);
   }
 
   pathOf(flow) {
@@ -31,6 +37,7 @@ class NetworkPainter {
     this.labelled = new Set();
     this.#links(step);
     this.#satellites();
+    for (const point of this.stations.values()) this.#mark(point, 4, 4, COLOUR.satellite, null, 0.5);
     for (const outline of step.nlrps) {
       this.#stroke([this.pointsOf([...outline, ...outline.slice(0, 1)])], COLOUR.nlrp, 2, [2, 4]);
     }
@@ -126,7 +133,8 @@ class NetworkPainter {
       this.#label(stop, `${stopWords(flow, stopped)}: ${stopped.verdict}`, COLOUR.detour, 13, 16);
     }
     for (const name of ends) this.#label(this.places.get(name), name, COLOUR.text, 14);
-    for (const id of flow.relays) this.#label(this.sky.points[id], `sat${id}`, COLOUR.text, 11);
+    for (const id of flow.relays) this.#label(this.routers[id], this.nameOf(id), COLOUR.text, 11);
+    for (const point of this.pointsOf(flow.path)) if (point.name) this.#label(point, point.name, COLOUR.quiet, 11);
   }
 
   #stroke(paths, colour, width, dashes = []) {

@@ -7,6 +7,7 @@ function showFacts(world, satelliteCount) {
   showText("scenario", world.scenario);
   const facts = [
     counted(satelliteCount, "satellite"),
+    world.relay_stations.length && counted(world.relay_stations.length, "relay station"),
     world.planner && `${world.planner === "drsa" ? "DRSA" : world.planner} planner`,
     world.threshold && `${world.threshold} threshold`,
     world.runtime && `${world.runtime}, ${world.links}`,
@@ -33,10 +34,12 @@ function showFlowChoice(flows, chosen) {
   if (select.selectedIndex !== index) select.selectedIndex = index;
 }
 
-function showPlan(flow, stopped) {
+function showPlan(flow, stopped, satelliteCount) {
   if (flow.status === "ok") {
     const extra = flow.shortest_delay_ms ? Math.max(100 * (flow.delay_ms / flow.shortest_delay_ms - 1), 0) : 0;
-    const parts = [counted(flow.path.length, "satellite"), counted(flow.relays.length, "relay")];
+    const stations = flow.path.filter((id) => id >= satelliteCount).length;
+    const parts = [counted(flow.path.length - stations, "satellite"), counted(flow.relays.length, "relay")];
+    if (stations) parts.splice(1, 0, counted(stations, "station"));
     showText("plan", `${parts.join(", ")}, ${extra.toFixed(0)} % over the shortest`);
   } else {
     showText("plan", `No plan: ${flow.reason ?? flow.status}`);

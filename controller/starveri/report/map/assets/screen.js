@@ -111,19 +111,19 @@ class MapScreen {
     const { model, pings: there } = history.of(flow.src, flow.dst);
     const pings = [...there, ...history.of(flow.dst, flow.src).pings].sort((a, b) => a.at_s - b.at_s);
     const ping = pings[lastAtMost(pings, "at_s", atS)];
-    showPlan(flow, stopped);
+    showPlan(flow, stopped, this.sky.points.length);
     showRoundTrip(flow, ping?.at_s >= atS - history.freshS ? ping : null, !flow.steps);
     drawChart(model, pings, this.chartSpan(), this.world.source === "live" ? null : atS);
     showLegs(flow, history.packetAt(flow, atS));
     showCounts(flow);
   }
 
-  /** Describes the satellite under the pointer, and returns its point. */
+  /** Describes the router under the pointer, and returns its point. */
   #showTip() {
     const { view, step, flow } = this;
-    const id = view.pointer ? this.#nearest(this.sky.points, ...view.pointer) : -1;
+    const id = view.pointer ? this.#nearest(this.painter.routers, ...view.pointer) : -1;
     if (id < 0) return showText("tip", "");
-    const point = this.sky.points[id];
+    const point = this.painter.routers[id];
     const [shell, plane, slot] = this.layout.map((column) => column[id]);
     const angle = (deg, sides) => `${Math.abs(deg).toFixed(1)}° ${sides[+(deg < 0)]}`;
     const roles = {
@@ -131,9 +131,9 @@ class MapScreen {
       "on the detour": flow?.detour, "on the NLRP": step.nlrps.flat(),
     };
     const lines = [
-      `sat${id}`,
-      `shell ${shell}, plane ${plane}, slot ${slot}`,
-      `${angle(point.lat, "NS")}, ${angle(point.lon, "EW")}, ${point.altitudeKm.toFixed(0)} km`,
+      this.painter.nameOf(id),
+      point.name ? `relay station, id ${id}` : `shell ${shell}, plane ${plane}, slot ${slot}`,
+      `${angle(point.lat, "NS")}, ${angle(point.lon, "EW")}${point.name ? "" : `, ${point.altitudeKm.toFixed(0)} km`}`,
       Object.keys(roles).filter((role) => roles[role]?.includes(id)).join(", "),
     ];
     showTip(lines.join("\n").trim(), view.pixel(point), view);
