@@ -2,10 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from starveri.constellation.ground.access import Visibility
+from starveri.constellation.ground.handover import Handovers
 from starveri.constellation.ground.relay_stations import RelayStations
 from starveri.constellation.layout import lay_out
 from starveri.constellation.links import LinkGeometry
@@ -33,6 +35,9 @@ class Constellation:
             for detector, area in zip(self._detectors, scenario.risk_areas, strict=True)
         ]
         self._own_places = self._last_places = Visibility(scenario.places, scenario.ground)
+        self._handovers = None
+        if scenario.ground.access not in ("nearest", "best") or scenario.ground.handover_outage_s:
+            self._handovers = Handovers(scenario, self._propagator)
         self._stations = None
         if scenario.relay_stations:
             self._stations = RelayStations(scenario, [d.inside for d in self._detectors])
@@ -83,6 +88,8 @@ class Constellation:
 
             anywhere = bounces.with_bounces_anywhere(access.possible, now, ground, travel_km)
             access = replace(access, possible=anywhere)
+        if self._handovers:
+            access = replace(access, hold=partial(self._handovers.hold, time_s))
         snapshot = Snapshot(
             time_s=time_s,
             layout=self.layout,

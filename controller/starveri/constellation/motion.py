@@ -54,9 +54,10 @@ class Motion:
 class Propagator:
     def __init__(self, scenario: Scenario) -> None:
         self._name = scenario.name
-        self._orbits = SatrecArray(
-            [record for shell in scenario.shells for record in shell_records(shell, scenario.start)]
-        )
+        self._records = [
+            record for shell in scenario.shells for record in shell_records(shell, scenario.start)
+        ]
+        self._orbits = SatrecArray(self._records)
         self._checked_s: set[float] = set()
         self._day, self._day_fraction = julian_date(scenario.start)
         # Asking skyfield at each step would cost a tenth of a snapshot, and the Earth's spin
@@ -96,6 +97,16 @@ class Propagator:
             stray_km=acceleration * span_s**2 / 2 + VELOCITY_ERROR_KM_PER_S * span_s,
             gravity_gradient_per_s2=2 * gravity / lowest,
         )
+
+    def tracks_km(self, satellites: NDArray[np.intp], times_s: Floats) -> Floats:
+        """A few satellites at many times: (3, satellites, times), and NaN where SGP4 fails."""
+        _, position, _ = SatrecArray([self._records[s] for s in satellites.tolist()]).sgp4(
+            np.full(len(times_s), self._day), self._day_fraction + times_s / DAY_S
+        )
+        x, y, z = position.transpose(2, 0, 1)
+        angle = self._start_angle_rad + SPIN_RAD_PER_S * times_s
+        cos, sin = np.cos(angle), np.sin(angle)
+        return np.array([cos * x + sin * y, cos * y - sin * x, z])
 
     def _propagate(self, time_s: float) -> tuple[Floats, Floats]:
         codes, position, velocity = self._orbits.sgp4(

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -56,6 +56,13 @@ class GroundLinkTable:
     least_delay_ms: NDArray[np.float64]
 
 
+class Hold(NamedTuple):
+    """The satellite that a place has by the scenario's access rule."""
+
+    satellite: int | None
+    is_changing: bool  # within the outage of a handover
+
+
 @dataclass(frozen=True, eq=False)
 class Access:
     """The working satellites in view of each place, nearest first.
@@ -69,6 +76,8 @@ class Access:
     delay_ms: NDArray[np.float64]
     # Also with failed satellites, and those about to rise or set. None is just the links above.
     possible: GroundLinkTable | None = None
+    # Only where the past matters: with a rule that keeps a satellite, or an outage at handovers.
+    hold: Callable[[Place], Hold] | None = None
 
     def links_in_view(self, router_count: int) -> GroundLinkTable:
         places = router_count + np.arange(len(self.rows)).repeat(np.diff(self.starts))

@@ -6,6 +6,7 @@ from starveri.aliases import with_released_names
 
 # Why a flow has no plan. docs/planning.md gives each one's meaning and fix.
 NO_SATELLITE_IN_VIEW = "no-satellite-in-view"
+HANDOVER = "handover"
 DIFFERENT_SHELLS = "different-shells"
 NO_ROUTE = "no-route"
 END_AT_RISK = "end-at-risk"

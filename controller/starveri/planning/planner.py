@@ -59,9 +59,16 @@ def _as_refusal(answer: object) -> Refusal:
 
 def _why_unconnected(step: Step, flow: Flow) -> Refusal:
     for place in (flow.src, flow.dst):
-        if not step.uplinks(place):
+        if not len(step.snapshot.access.in_view(place)[0]):
             reason = f"{place.name} has no working satellite in view."
             return Refusal(choice.NO_SATELLITE_IN_VIEW, reason)
+    for place in (flow.src, flow.dst):
+        if not step.uplinks(place):
+            reason = (
+                f"{place.name} is changing satellite, which leaves it without a link for "
+                f"handover_outage_s = {step.scenario.ground.handover_outage_s:g}."
+            )
+            return Refusal(choice.HANDOVER, reason)
     shell = step.snapshot.layout.shell
     ends = f"{flow.src.name} and {flow.dst.name}"
     if step.scenario.relay_stations:
@@ -69,7 +76,7 @@ def _why_unconnected(step: Step, flow: Flow) -> Refusal:
         return Refusal(choice.NO_ROUTE, reason)
     if set(shell[list(step.uplinks(flow.src))]).isdisjoint(shell[list(step.uplinks(flow.dst))]):
         reason = f"{ends} use satellites of different shells, which no link joins."
-        if step.scenario.ground.access == "nearest":
+        if step.scenario.ground.access != "best":
             reason += ' With access = "best" they look for a shell that both see.'
         return Refusal(choice.DIFFERENT_SHELLS, reason)
     reason = f"No working links join the satellites of {ends}."

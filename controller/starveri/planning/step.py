@@ -14,7 +14,7 @@ from starveri.constellation.snapshot import Snapshot
 from starveri.planning import choice
 from starveri.planning.choice import Choice, Refusal
 from starveri.planning.jitter import JitterAllowance
-from starveri.planning.paths.graph import TICK_MS, Floats, Mask, Tree, grow_trees_from_ground
+from starveri.planning.paths.graph import TICK_MS, Floats, Ids, Mask, Tree, grow_trees_from_ground
 from starveri.planning.paths.risk import risk_of
 from starveri.planning.paths.routes import Routes, unmarked
 from starveri.planning.plan import GroundLink, Segment
@@ -72,9 +72,9 @@ class Step:
         uplinks = self._uplinks.get(place)
         if uplinks is None:
             satellites, delay_ms = self.snapshot.access.in_view(place)
-            count = 1 if self.scenario.ground.access == "nearest" else None
-            ticked_ms = [round(ms / TICK_MS) * TICK_MS for ms in delay_ms[:count].tolist()]
-            uplinks = dict(zip(satellites[:count].tolist(), ticked_ms, strict=True))
+            usable = self._usable(place, satellites)
+            ticked_ms = [round(ms / TICK_MS) * TICK_MS for ms in delay_ms[usable].tolist()]
+            uplinks = dict(zip(satellites[usable].tolist(), ticked_ms, strict=True))
             self._uplinks[place] = uplinks
         return uplinks
 
@@ -194,12 +194,26 @@ class Step:
                 return self.why_ground_link_fails(place, index(satellite))
         return tuple(segments)
 
+    def _usable(self, place: Place, in_view: Ids) -> slice:
+        """Which of the satellites in view the access rule leaves."""
+        rule, hold = self.scenario.ground.access, self.snapshot.access.hold
+        if rule == "best":
+            return slice(None)
+        if hold is None:
+            return slice(1)
+        satellite, is_changing = hold(place)
+        if is_changing:
+            return slice(0)
+        # While a failure that the scenario does not list takes its satellite, it has the nearest.
+        held = np.flatnonzero(in_view == satellite)
+        return slice(held[0], held[0] + 1) if len(held) and rule != "nearest" else slice(1)
+
     def _shortest(
         self, src: Place, ups: dict[int, float], downs: dict[int, float]
     ) -> ShortestPath | None:
         if not ups or not downs:
             return None
-        if self.scenario.ground.access == "nearest":
+        if self.scenario.ground.access != "best":
             (first,), (last,) = ups, downs
             delay_ms = ups[first] + self.routes.delay_ms(first, last) + downs[last]
             return ShortestPath(first, last, unmarked(delay_ms)) if delay_ms < math.inf else None

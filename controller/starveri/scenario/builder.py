@@ -46,6 +46,11 @@ def build_scenario(file: schema.ScenarioFile, path: Path, notes: list[str]) -> m
     hosting = (on for program in programs for on in program.on if isinstance(on, model.Place))
     stations += tuple(place for place in dict.fromkeys(hosting) if place not in places)
     routing = build_routing(file.routing, locate, notes)
+    if 0 < (outage_s := file.ground.handover_outage_s) < file.step_s:
+        notes.append(
+            f"handover_outage_s is {outage_s:g}, but an outage lasts a whole step of "
+            f"{file.step_s:g} s. Lower step_s for a shorter one."
+        )
     return model.Scenario(
         name=name,
         shells=shells,

@@ -107,15 +107,19 @@ class RiskArea:
     linger_s: float = 0.0  # a satellite stays at risk for this long after it leaves
 
 
+AccessRule = Literal["nearest", "best", "longest-in-view", "keep-until-lost"]
+
+
 @dataclass(frozen=True)
 class Ground:
     """Which satellites a place can use. A range, when set, replaces the elevation rule."""
 
     min_elevation_deg: float = 25.0
     max_range_km: float | None = None
-    access: Literal["nearest", "best"] = "nearest"
+    access: AccessRule = "nearest"
     # Where an attacker can take a packet from one satellite and hand it to another.
     bounces: Literal["places", "anywhere"] = "places"
+    handover_outage_s: float = 0.0  # a place has no uplink for this long when its satellite changes
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,7 @@ from pydantic import (
 )
 
 from starveri.scenario.formats import limits
-from starveri.scenario.model import Ground, LinkQuality, Scenario, Verification
+from starveri.scenario.model import AccessRule, Ground, LinkQuality, Scenario, Verification
 
 
 def _any_case(value: object) -> object:
@@ -143,14 +143,25 @@ class GroundTable(Table):
 
     min_elevation_deg: float = Field(default=Ground.min_elevation_deg, ge=0, lt=90)
     max_range_km: Annotated[float, Field(gt=0, le=100_000)] | None = None
-    access: Annotated[Literal["nearest", "best"], AnyCase] = Ground.access
+    access: Annotated[AccessRule, AnyCase] = Ground.access
     bounces: Annotated[Literal["places", "anywhere"], AnyCase] = Field(
         default=Ground.bounces,
         description="Where an attacker can pass a packet between satellites by way of the ground.",
     )
+    handover_outage_s: float = Field(
+        default=Ground.handover_outage_s,
+        ge=0,
+        le=limits.MAX_HANDOVER_OUTAGE_S,
+        description="How long a place has no link when it changes satellite.",
+    )
 
     @model_validator(mode="after")
     def _one_rule(self) -> Self:
+        if self.handover_outage_s and self.access == "best":
+            raise ValueError(
+                'with access = "best" a place uses all the satellites in view, so it has no '
+                "handover. Remove handover_outage_s, or choose another access."
+            )
         if "min_elevation_deg" in self.model_fields_set:
             self.require_one_of("min_elevation_deg", "max_range_km")
         return self

@@ -22,6 +22,12 @@ from starveri.scenario.model import (
 )
 
 _LISTED = 12  # entries of a list in the text; the JSON has them all
+_ACCESS = {
+    "nearest": "the nearest satellite {}",
+    "best": "the best satellite {}",
+    "longest-in-view": "the satellite that stays longest {}, kept until lost",
+    "keep-until-lost": "the nearest satellite {}, kept until lost",
+}
 _BOUNCES = {
     "places": "an attacker may pass packets on at any of the places",
     "anywhere": "an attacker may pass packets on anywhere on Earth",
@@ -78,13 +84,18 @@ def summary_text(scenario: Scenario) -> str:
         if ground.max_range_km is None
         else f"within {ground.max_range_km:g} km"
     )
+    outage_s = ground.handover_outage_s
     sections = {
         "Time": [
             f"{scenario.duration_s:,.10g} s from {scenario.start:%Y-%m-%d %H:%M:%S} UTC, "
             f"in steps of {scenario.step_s:g} s"
         ],
         "Shells": list(_shell_lines(scenario.shells)),
-        "Ground": [f"the {ground.access} satellite {reach}", _BOUNCES[ground.bounces]],
+        "Ground": [
+            _ACCESS[ground.access].format(reach),
+            *([f"no link for {outage_s:g} s at each handover"] if outage_s else []),
+            _BOUNCES[ground.bounces],
+        ],
         "Risk areas": [_area_line(area) for area in scenario.risk_areas] or ["none"],
         "Verification": [
             f"{rules.planner} planner, {rules.threshold} threshold, theta {rules.theta}, "

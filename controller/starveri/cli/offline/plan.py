@@ -34,6 +34,7 @@ def plan(
 ) -> None:
     """Show each flow's relays, path and thresholds at one instant."""
     from starveri.constellation.constellation import Constellation
+    from starveri.planning.advice import access_notes
     from starveri.planning.plan_json import plan_as_json
     from starveri.planning.planner import plan_flows
     from starveri.scenario.summary import relay_stations_json
@@ -41,12 +42,13 @@ def plan(
     scenario = options.open_scenario(source, planner, threshold, theta)
     snapshot = Constellation(scenario).snapshot(at)
     plans = plan_flows(snapshot, scenario.flows, scenario)
+    notes = access_notes(snapshot, scenario, plans)
     if map_file:
         save_picture(map_file, force, scenario, snapshot, plans, whole_world)
     if as_json:
         instant = {"time_s": snapshot.time_s, "risk_satellites": snapshot.risk_satellites}
         instant["relay_stations"] = relay_stations_json(scenario)
-        options.print_json(instant | {"plans": [plan_as_json(plan) for plan in plans]})
+        options.print_json(instant | {"plans": [*map(plan_as_json, plans)], "notes": notes})
         return
     rules, at_risk = scenario.verification, snapshot.risk_satellites
     satellites = sum(router < scenario.satellite_count for router in at_risk)
@@ -59,6 +61,8 @@ def plan(
         print("The scenario has no flows. Add [[flows]], each with a src and a dst.")
     for each in plans:
         print("", *_describe(each, scenario), sep="\n")
+    if notes:
+        print("", *(f"note: {note}" for note in notes), sep="\n")
 
 
 def _describe(plan: Plan, scenario: Scenario) -> Iterator[str]:

@@ -41,8 +41,8 @@ class OptimalPlanner:
 
 def _why_end_is_unusable(step: Step, place: Place) -> Refusal:
     rules = step.scenario.verification
-    if step.scenario.ground.access == "nearest":
-        which = f"The satellite nearest to {place.name}"
+    if (rule := step.scenario.ground.access) != "best":
+        which = f"The satellite {'nearest to' if rule == 'nearest' else 'held by'} {place.name}"
         fix = ' With access = "best" it may use another.'
     else:
         which, fix = f"Every satellite in view of {place.name}", ""

@@ -12,6 +12,7 @@ MAX_DURATION_S = 10 * 366 * 86_400
 MAX_RISK_AREAS = 1_000
 MAX_AREA_POINTS = 1_000_000
 MAX_LINGER_S = 86_400
+MAX_HANDOVER_OUTAGE_S = 60
 MAX_TRAFFIC = 2000  # each is a process or two
 MAX_BUFFER_MS = 1000  # an older packet is rejected anyway
 MAX_JITTER_MS = 500  # netem's own limit is four times this
