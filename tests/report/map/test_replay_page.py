@@ -116,3 +116,16 @@ def test_nothing_sticks_out_of_a_narrow_window(browser, url):
     browser.open(url, 800, 800)
     assert browser.value("document.documentElement.scrollWidth") == 800
     assert browser.find("map").rect["height"] > 300
+
+
+def test_relay_stations_are_on_the_path_and_go_by_their_names(browser, tmp_path):
+    scenario, page = load_scenario("bent-pipe"), tmp_path / "bent-pipe.html"
+    results = simulated(scenario, tmp_path / "rows.csv", steps=2)
+    page.write_text(replay_html(scenario, results), encoding="utf-8")
+    browser.open(page.as_uri())
+    assert "96 satellites · 8 relay stations" in browser.text("facts")
+    assert "2 satellites, 1 station" in browser.text("plan")
+    assert "sat33 → Phoenix" in browser.text("legs")
+    phoenix = scenario.relay_stations[5]
+    drawn = browser.value("mapScreen.painter.pathOf(mapScreen.flow)[2]")
+    assert (drawn["lat"], drawn["lon"]) == (phoenix.lat_deg, phoenix.lon_deg)

@@ -6,11 +6,11 @@ from pathlib import Path
 from starveri.errors import InputError
 from starveri.scenario.formats.limits import MAX_TABLE_LINES
 from starveri.scenario.formats.names import quoted, tidy
+from starveri.scenario.formats.tables import parse_number
 from starveri.scenario.formats.text import located, read_text
 
 _SEPARATORS = re.compile(r"""[\s,;|"']+""")
-_ID = re.compile(r"([0-9]{1,9})(\.0+)?")  # a spreadsheet may add the decimals
-_STARTS_LIKE_A_NUMBER = re.compile(r"[-+\u2212.]?\d")
+_COMMENT = re.compile(r"#+(\s.*|$)")  # "#REF!" is a damaged id
 _MOST_HEADINGS = 10
 
 
@@ -22,7 +22,7 @@ def read_links(path: Path, satellite_count: int, notes: list[str]) -> tuple[tupl
     links: set[tuple[int, int]] = set()
     headings: list[str] = []
     for number, raw in enumerate(lines, 1):
-        line = tidy(raw.partition("#")[0])
+        line = tidy(_COMMENT.sub("", raw))
         cells = [cell for cell in _SEPARATORS.split(line) if cell]
         if not cells or line in headings:
             continue
@@ -40,18 +40,21 @@ def read_links(path: Path, satellite_count: int, notes: list[str]) -> tuple[tupl
 
 
 def _is_heading(cells: list[str]) -> bool:
-    """Two cells with a number among them are more likely a damaged link."""
-    return not any(map(_STARTS_LIKE_A_NUMBER.match, cells if len(cells) == 2 else cells[:1]))
+    """A title may have one number after some words. Any more is likely a damaged link."""
+    numbers = sum(parse_number(cell) is not None for cell in cells)
+    return not cells[0][0].isdigit() and numbers <= (len(cells) > 2)
 
 
 def _link(line: str, cells: list[str], satellite_count: int) -> tuple[int, int]:
-    ids = [int(match[1]) for match in map(_ID.fullmatch, cells) if match]
+    # numpy and spreadsheets write 1 as 1.0 or 1e+00.
+    numbers = (number for number in map(parse_number, cells[:2]) if number is not None)
+    ids = [int(number) for number in numbers if number >= 0 and number.is_integer()]
     if len(cells) != 2 or len(ids) != 2:
-        raise InputError(f'{quoted(line)} is not a link. Write two ids, such as "0 1".')
+        raise InputError(f'{quoted(line)} is not a link. Write two ids alone, such as "0 1".')
     low, high = sorted(ids)
     if high >= satellite_count:
         raise InputError(
-            f"the shell has no satellite {high}. Count its satellites from 0 to "
+            f"the shell has no satellite {high:.10g}. Count its satellites from 0 to "
             f"{satellite_count - 1}."
         )
     if low == high:
