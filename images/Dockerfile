@@ -7,7 +7,7 @@ USER root
 RUN apt-get update \
  && DEBIAN_FRONTEND=noninteractive apt-get install -y --no-install-recommends \
     python3 libnetfilter-queue1 libssl3 \
-    iproute2 iputils-ping iperf3 traceroute tcpdump \
+    iproute2 iputils-ping iperf3 traceroute tcpdump curl bird2 \
  && rm -rf /var/lib/apt/lists/*
 
 FROM tools AS compiler

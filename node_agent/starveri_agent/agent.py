@@ -101,13 +101,14 @@ class Agent:
     def _open(self, command: messages.Serve) -> Datapath:
         if not command.is_compiled:
             reports: list[messages.Report] = []
-            datapath = Datapath(Node(command.node, reports.append), reports, self._report)
+            node = Node(command.node, reports.append)
+            datapath = Datapath(node, reports, self._report, command.carries_ipv4)
             self._watch(datapath.fileno(), partial(datapath.drain, self._held))
             return datapath
         if self._workers is None:
             self._workers = Workers(self._report)
             self._watch(self._workers.wake_fd, self._collect)
-        return self._workers.add(command.node)
+        return self._workers.add(command.node, command.carries_ipv4)
 
     def _sync(self, command: messages.Sync) -> None:
         self._collect()
@@ -134,6 +135,10 @@ def _apply(command: messages.NodeCommand, datapath: Datapath) -> None:
             node.leave(command.session)
         case messages.SendProbe():
             datapath.send(node.start_probe(command.path, datapath.now_us()))
+        case messages.SendPacket():
+            datapath.send(command.packet)
+        case messages.SendUnreachable():
+            datapath.turn_back(command.packet)
         case messages.SetClock():
             datapath.set_clock(command.offset_us, command.absorbs_processing)
         case _:

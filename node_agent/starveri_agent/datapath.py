@@ -14,9 +14,9 @@ from netfilterqueue import NetfilterQueue, Packet
 
 from starveri_agent.constants import AGENT_IFINDEX, AGENT_QUEUE, SO_SNDBUFFORCE
 from starveri_agent.marks import TIME_MARK, marked_us, time_mark
-from starveri_agent.messages import PacketReport, Report, Work
-from starveri_agent.node import SENT, Node
-from starveri_agent.protocol import ipv6, option, probe
+from starveri_agent.messages import PacketReport, RefusalReport, Report, Work
+from starveri_agent.node import LINK_FULL, NO_FLOW, SENT, Node
+from starveri_agent.protocol import icmp, ipv4, ipv6, option, probe
 from starveri_agent.protocol.addresses import node_address
 from starveri_agent.protocol.timing import elapsed_us
 
@@ -45,7 +45,13 @@ def _stamp_ahead_us(stamped: bytes, now_us: int) -> int:
 class Datapath:
     """Must be made inside the node's network namespace."""
 
-    def __init__(self, node: Node, reports: list[Report], report: Callable[[Report], None]) -> None:
+    def __init__(
+        self,
+        node: Node,
+        reports: list[Report],
+        report: Callable[[Report], None],
+        carries_ipv4: bool,
+    ) -> None:
         """`reports` is where the node puts them."""
         self.node = node
         self._reports, self._report = reports, report
@@ -59,6 +65,10 @@ class Datapath:
         self._raw.setsockopt(socket.SOL_SOCKET, SO_SNDBUFFORCE, _BUFFER_BYTES)
         # While any socket asks for arrival times, the kernel notes them on every packet.
         self._raw.setsockopt(socket.SOL_SOCKET, _SO_TIMESTAMP, 1)
+        self._raw_ipv4 = None
+        if carries_ipv4:
+            kind = socket.SOCK_RAW | socket.SOCK_NONBLOCK
+            self._raw_ipv4 = socket.socket(socket.AF_INET, kind, socket.IPPROTO_RAW)
         self._queue = NetfilterQueue(af=socket.AF_INET6)
         self._queue.bind(AGENT_QUEUE, self._take, max_len=_QUEUE_PACKETS, sock_len=_BUFFER_BYTES)
 
@@ -86,9 +96,17 @@ class Datapath:
         mark = (0 if is_for_program else time_mark(since_us)).to_bytes(4, sys.byteorder)
         destination = socket.inet_ntop(socket.AF_INET6, packet[ipv6.DESTINATION]), 0
         try:
-            self._raw.sendmsg([packet], [(socket.SOL_SOCKET, socket.SO_MARK, mark)], 0, destination)
+            if is_for_program and self._raw_ipv4 and (cargo := ipv4.unwrapped(packet)):
+                self._raw_ipv4.sendto(cargo, (socket.inet_ntoa(cargo[ipv4.DESTINATION]), 0))
+            else:
+                settings = [(socket.SOL_SOCKET, socket.SO_MARK, mark)]
+                self._raw.sendmsg([packet], settings, 0, destination)
         except OSError:  # no route, a full link or a failed one
             self._unsent += 1
+
+    def turn_back(self, packet: bytes) -> None:
+        if error := icmp.unreachable(self._address, packet):
+            self.send(error)
 
     def process(self, packet: bytes, ifindex: int, due_us: int, arrived_us: int) -> None:
         now_us = self.now_us()
@@ -102,17 +120,21 @@ class Datapath:
                 self.send(onward, due_us + ahead_us)
             else:
                 self.send(onward)
-        self._pass_reports_on(arrived_us, self.now_us())
+        self._pass_reports_on(packet, arrived_us, self.now_us())
         if not is_probe:
             self._handled += 1
             self._late += now_us - due_us > _LATE_US
             self._busy_ns += 1000 * (self.now_us() - now_us)
 
-    def _pass_reports_on(self, arrived_us: int, done_us: int) -> None:
+    def _pass_reports_on(self, packet: bytes, arrived_us: int, done_us: int) -> None:
         while self._reports:
             report = self._reports.pop()
             if isinstance(report, PacketReport):
                 report.edge_us = arrived_us if report.outcome == SENT else done_us
+            elif isinstance(report, RefusalReport) and report.reason == NO_FLOW:
+                report.packet = packet
+            elif isinstance(report, RefusalReport) and report.reason != LINK_FULL:
+                self.turn_back(packet)
             self._report(report)
 
     def _take(self, queued: Packet) -> None:
@@ -125,9 +147,11 @@ class Datapath:
             marked_us(mark, now_us) if mark & TIME_MARK else now_us - waited_us
         ) + offset_us
         packet, ifindex = queued.get_payload(), queued.indev
+        if ifindex == AGENT_IFINDEX:
+            packet = ipv4.wrapped(packet, self.node.identity.node)
         due_us = self.node.pace(packet, arrived_us) if ifindex == AGENT_IFINDEX else arrived_us
         if due_us is None:
-            self._pass_reports_on(arrived_us, arrived_us)
+            self._pass_reports_on(packet, arrived_us, arrived_us)
         elif due_us - offset_us <= now_us and not self._held.has_due(now_us):
             self.process(packet, ifindex, due_us, arrived_us)
         elif not self._held.add(due_us - offset_us, self, (packet, ifindex, due_us, arrived_us)):

@@ -20,6 +20,7 @@ class Serve(Message):
 
     namespace_path: str | None  # None for the agent's own network namespace
     is_compiled: bool
+    carries_ipv4: bool = False
 
 
 class Sync(Message):
@@ -67,6 +68,18 @@ class SetSendingRule(Message):
 
 class SendProbe(Message):
     path: tuple[int, ...]
+
+
+class SendPacket(Message):
+    """Send a refused packet again, now that it has a way."""
+
+    packet: bytes
+
+
+class SendUnreachable(Message):
+    """Tell the program that sent a refused packet that there is no way."""
+
+    packet: bytes
 
 
 class Serving(Message):
@@ -123,6 +136,7 @@ class RefusalReport(Message):
     dst: int
     reason: str
     echo: Echo | None
+    packet: bytes = b""  # if it is the first for its destination, for which a way may be made
 
 
 class ProbeReport(Message):
@@ -130,9 +144,8 @@ class ProbeReport(Message):
     delay_us: int
 
 
-NodeCommand = (
-    SetClock | LearnKey | ForgetKey | Join | Leave | SetLimits | SetSendingRule | SendProbe
-)
+_SessionCommand = LearnKey | ForgetKey | Join | Leave | SetLimits | SetSendingRule
+NodeCommand = SetClock | _SessionCommand | SendProbe | SendPacket | SendUnreachable
 Command = Serve | Sync | NodeCommand
 Report = PacketReport | TrafficReport | RefusalReport | ProbeReport
 Answer = Serving | CannotServe | Synced | Report

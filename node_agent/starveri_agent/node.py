@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from starveri_agent.constants import AGENT_IFINDEX
 from starveri_agent.messages import Join, PacketReport, ProbeReport, RefusalReport, Report
-from starveri_agent.protocol import epic, icmp, ipv6, option, probe, sealing, starveri
+from starveri_agent.protocol import epic, icmp, ipv4, ipv6, option, probe, sealing, starveri
 from starveri_agent.protocol.addresses import UPLINK, Label, node_address, node_of, read_label
 from starveri_agent.protocol.keys import Identity, MacKey
 from starveri_agent.protocol.session import SendingRule, Session, Window
@@ -169,7 +169,7 @@ class Node:
         self._report_packet(ACCEPTED, packet, joined.session.route.session, now_us, plain=original)
         return original
 
-    def _admit_error(self, packet: bytes, now_us: int) -> bytes:
+    def _admit_error(self, packet: bytes, now_us: int) -> bytes | None:
         """Let in the one packet that has no option: traceroute's answer about one of ours."""
         quote = icmp.quote_in_time_exceeded(packet)
         if quote is None:
@@ -179,6 +179,8 @@ class Node:
         if not joined or joined.is_epic or joined.session.route.src != self._node:
             raise RejectedError(Reason.NO_OPTION)
         original = starveri.check_quoted(quote, joined.session, now_us)
+        if original[ipv6.NEXT_HEADER_AT] == ipv4.NEXT_HEADER:
+            return ipv4.error(ipv4.TIME_EXCEEDED, packet[ipv6.SOURCE], original)
         return icmp.time_exceeded(packet[ipv6.SOURCE], original)
 
     def _pass_probe(self, packet: bytes, now_us: int, waited_us: int) -> bytes | None:

@@ -6,7 +6,7 @@ import sys
 
 import typer
 
-from starveri.cli.live import capture, network, run, up
+from starveri.cli.live import capture, network, programs, run, up
 from starveri.cli.offline import plan, replay, reproduce, scenario, simulate, snapshot
 from starveri.errors import InputError, StarVeriError
 
@@ -31,7 +31,10 @@ app.command()(up.up)
 app.command()(network.status)
 app.command()(network.ping)
 app.command(cls=network.AttackCommand)(network.attack)
-app.command("exec")(network.exec_)
+app.command("exec")(programs.exec_)
+app.command()(programs.shell)
+app.command()(programs.forward)
+app.command()(network.routes)
 app.command()(network.fail)
 app.command()(network.recover)
 app.command()(network.link)

@@ -2,9 +2,10 @@
 
 import gc
 import random
+import shlex
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
 from copy import deepcopy
 from dataclasses import dataclass, replace
@@ -12,6 +13,7 @@ from functools import partial
 from typing import Any
 
 from starveri.constellation.constellation import Constellation
+from starveri.constellation.snapshot import Snapshot
 from starveri.emulation.attacks.sabotage import Attack
 from starveri.emulation.host.backends import Backends
 from starveri.emulation.host.interface import (
@@ -23,12 +25,18 @@ from starveri.emulation.host.interface import (
     Pair,
     pair,
 )
+from starveri.emulation.reach.first_packets import FirstPackets
+from starveri.emulation.reach.names import Names
+from starveri.emulation.reach.plain_routes import PlainRoutes
 from starveri.emulation.scheduling.clock import Clock
 from starveri.emulation.scheduling.nodes import Direction, Nodes
 from starveri.emulation.scheduling.outbox import Outbox
 from starveri.emulation.scheduling.scheduler import LiveStep, Scheduler
 from starveri.emulation.scheduling.session import Scheme
 from starveri.emulation.scheduling.topology import Topology
+from starveri.emulation.software.convergence import Convergence, Wiring
+from starveri.emulation.software.daemons import Daemons
+from starveri.emulation.software.supervisor import Supervisor
 from starveri.emulation.telemetry.health import Health
 from starveri.emulation.telemetry.ledger import Ledger, Totals
 from starveri.emulation.telemetry.results import PingResult
@@ -37,12 +45,14 @@ from starveri.emulation.traffic.ping import Ping, PingContext, PingSettings
 from starveri.errors import InputError, StarVeriError
 from starveri.planning.plan import Plan
 from starveri.planning.planner import Planner
+from starveri.scenario.formats.names import printable
 from starveri.scenario.model import Flow, LinkQuality, Outage, Place, Scenario
 from starveri_agent.messages import RefusalReport, Report, SetClock
 from starveri_agent.node import NO_FLOW
-from starveri_agent.protocol.addresses import MAX_NODE
+from starveri_agent.protocol.addresses import address_text
 
 _PROBE_PATIENCE_S = 3.0
+_DAEMON_PATIENCE_S = 10.0
 
 
 @dataclass(frozen=True)
@@ -57,6 +67,7 @@ class Setup:
     say: Callable[[str], None]
     on_step: Callable[[LiveStep], None]
     on_ping: Callable[[PingResult], None]
+    on_convergence: Callable[[Convergence], None]
 
 
 def open_host(settings: HostSettings, events: HostEvents) -> Host:
@@ -71,21 +82,23 @@ class Network:
     def __init__(self, setup: Setup, backends: Backends, resources: ExitStack) -> None:
         self.setup, self.backends, scenario = setup, backends, setup.scenario
         self.lock = threading.RLock()
-        self.nodes = Nodes(scenario.satellite_count)
+        self.nodes = Nodes(scenario)
+        self.names = Names(has_ipv4=setup.scheme != "unverified")
         self.attack_name: str | None = None
         self._health = Health(scenario.step_s, setup.say)
         self._adding = threading.Lock()
         self._wake = threading.Event()
         self._is_ending = False
         self._failure: Exception | None = None
-        self._wanted: set[Direction] = set()
-        self._watched: set[int] = set()
         self._clock_errors = random.Random(0)
 
         constellation, verifies = Constellation(scenario), setup.scheme != "unverified"
         first = constellation.snapshot(setup.at_s)
         links = len(first.layout.link_ends), scenario.links.ground_trace
-        settings = HostSettings(setup.name, backends, scenario.node_image, verifies, *links)
+        routers = self.nodes.satellite_count, bool(scenario.routing)
+        settings = HostSettings(
+            setup.name, backends, scenario.node_image, verifies, *links, *routers
+        )
         self.host = host = resources.enter_context(closing(open_host(settings, self)))
         self.clock = Clock(scenario, setup.at_s, setup.loops, host.now_us)
         self._topology = Topology(host, self.nodes, first, scenario.links)
@@ -97,20 +110,39 @@ class Network:
         )
         self._status = Status(self._scheduler, self.ledger)
 
+        self._plain = PlainRoutes(host, self.nodes, self._topology, scenario, verifies)
+        self.supervisor = resources.enter_context(
+            closing(Supervisor(self.nodes.name_of, setup.say))
+        )
+        self.daemons: Daemons | None = None
+
         for flow in scenario.flows:
             self.nodes.add(flow.src)
             self.nodes.add(flow.dst)
             self._scheduler.add_flow(flow)
-        everyone = list(range(len(self.nodes)))
+        for node in map(self.nodes.reserve, scenario.places):
+            if any(program.command for program in self.nodes.programs(node)):
+                self.nodes.add(self.nodes.reserved[node])
+        everyone = list(self.nodes)
+        self._name([*everyone, *self.nodes.reserved])
         setup.say(f"starting {len(everyone)} nodes ({', '.join(backends)})")
         self._introduce(host.start_nodes(self.nodes.specs(everyone)))
         self._outbox.sync(set(everyone), 60)
+        if scenario.routing:
+            margin_ms = scenario.verification.margin_ms
+            self.daemons = Daemons(host, self.supervisor, scenario.routing, first, margin_ms)
+            resources.callback(self.daemons.close)
+            self._topology.set_outage(scenario.outage_at(setup.at_s))
+            self.daemons.converge(self._wiring(first), setup.say)
         self.clock.start()
         host.start_trace(self.clock.scenario_zero_us)
         self._set_clocks(everyone)
         self._scheduler.enter(0)
+        self._follow_step()
         self._thread = threading.Thread(target=self._keep_time, name="clock", daemon=True)
         resources.callback(self._stop_clock)
+        self._first_packets = FirstPackets(host, self._make_way, self.ledger.note, self.on_failure)
+        resources.callback(self._first_packets.close)
         # A full collection stops our threads for as long as the program's heap is large: 0.3 s in
         # a test suite. A step would be late, and a packet in an attacker's tap would be rejected.
         gc.freeze()
@@ -119,11 +151,15 @@ class Network:
     def start_clock(self) -> None:
         self.setup.on_step(self.current_step)
         self._thread.start()
+        if self.daemons:
+            self.daemons.keep_up(self.setup.on_convergence, self.on_failure)
+            self._await_daemons()
         self._await_probes()
         links, prober = self.setup.scenario.links, self._scheduler.prober
         qualities = [links.ground, links.satellite, *(link.quality for link in links.overrides)]
         if prober.sent and not prober.answered and not any(q.loss_percent for q in qualities):
             raise StarVeriError("no probe crossed the network's links. Run `starveri doctor`.")
+        self._start_programs(self.nodes)
 
     def check(self) -> None:
         """Raise whatever has stopped the network."""
@@ -161,7 +197,9 @@ class Network:
 
     def state(self) -> dict[str, Any]:
         with self.lock:
-            return self.step_state(self.current_step) | self._status.rejections()
+            state = self.step_state(self.current_step) | self._status.rejections()
+            unverified = [[*map(self.nodes.name_of, ends)] for ends in self._plain.pairs]
+        return state | {"unverified": unverified, "programs": self.supervisor.programs()}
 
     def totals(self, flow: Flow) -> Totals:
         """A copy, with all that its two ends have seen so far."""
@@ -172,7 +210,10 @@ class Network:
 
     def health(self) -> dict[str, Any]:
         drops, links, work = self.host_health()
-        return self._health.report(drops, links, work.values())
+        report = self._health.report(drops, links, work.values())
+        report["warnings"] += self.supervisor.failures()
+        report["warnings"] += self.daemons.warnings() if self.daemons else []
+        return report
 
     def host_health(self) -> HostHealth:
         with self.lock:
@@ -185,17 +226,39 @@ class Network:
 
     def ground_node(self, place: Place) -> int:
         """The place's node, started now if it has none."""
+        is_new = False
         with self._adding:  # not under the clock's lock: a container takes a while to start
             if place not in self.nodes.of_place:
                 self.check()
-                if (node := len(self.nodes)) > MAX_NODE:
-                    raise InputError(f"a live network has room for {MAX_NODE + 1} nodes.")
+                self._name([node := self.nodes.reserve(place)])
                 public_keys = self.host.start_nodes(self.nodes.specs([node]))
                 with self.lock:
                     self._introduce(public_keys)
                     self._set_clocks([node])
                     self.nodes.add(place)
-            return self.nodes.of_place[place]
+                    if self.daemons:  # they announce it once it has a link
+                        self._replan()
+                self._await_daemons()
+                is_new = True
+        if is_new:
+            self._start_programs([self.nodes.of_place[place]])
+        return self.nodes.of_place[place]
+
+    def connect(self, src: int, dst: int) -> bool:
+        """Make ready for packets both ways. Returns False if they would find no way now."""
+        if place := self.nodes.reserved.get(dst):
+            self.ground_node(place)
+        with self.lock:
+            places = [self.nodes.places[end] for end in (src, dst) if end in self.nodes.places]
+            if src == dst or dst not in self.nodes:
+                return src == dst
+            if len(places) == 2:
+                self._add_flow((src, dst))
+                return True  # or else the source's agent says why not
+            self.check()
+            if places and places[0] not in self.current_step.snapshot.access.rows:
+                self._replan()
+            return self._plain.add(src, dst, self.current_step)
 
     def plan(self, flow: Flow) -> Plan:
         """The one in force. The flow is added if it is new."""
@@ -206,25 +269,36 @@ class Network:
             self._add_flow(direction)
             return self.current_step.plans[direction]
 
-    def start_ping(self, flow: Flow, settings: PingSettings) -> Ping:
-        src, dst = self.nodes.direction(self.plan(flow).flow)
+    def start_ping(self, src: int, dst: int, settings: PingSettings) -> Ping:
+        if src == dst:
+            raise InputError(f"both ends are {self.nodes.name_of(src)}. Name two different places.")
+        self.connect(src, dst)
+        is_flow = src in self.nodes.places and dst in self.nodes.places
+        if not is_flow:
+            self._watch(src)
         on_src, verifies = self.host.command_prefix(src), self.setup.scheme != "unverified"
-        parts = self.ledger, self.nodes.name_of, self.check, partial(self._on_ping, src, dst)
-        return Ping(PingContext(src, dst, on_src, verifies, *parts), settings)
+        on_result = partial(self._on_ping, src, dst) if is_flow else self.setup.on_ping
+        way = partial(self._plain.ways.get, (src, dst))
+        parts = self.ledger, self.nodes.name_of, self.check, on_result, way
+        return Ping(PingContext(src, dst, on_src, verifies and is_flow, *parts), settings)
 
-    def command_prefix(self, node: int) -> list[str]:
-        """For a user's command, which might capture packets, or listen on a satellite."""
-        with self.lock:
-            if node not in self._watched:
-                self._watched.add(node)
-                self.host.watch(node)
-            return self.host.command_prefix(node)
+    def command_line(self, node: int, command: Sequence[str]) -> list[str]:
+        """For a user's command. Ways to the nodes that it names are made first, to save it time."""
+        for other in self.names.nodes_in(command):
+            self.connect(node, other)
+        self._watch(node)
+        return [*self.host.program_prefix(node), *command]
+
+    def python_prefix(self, node: int) -> list[str]:
+        self._watch(node)
+        return self.host.python_prefix(node)
 
     def set_attack(self, attack: Attack | None, name: str | None) -> None:
         with self._changing():
             self._scheduler.attack, self.attack_name = attack, name
             self._scheduler.renew_sessions()
         self._await_probes()
+        self._wait_until(self._have_lies_spread, _DAEMON_PATIENCE_S)
 
     def set_failed(self, outage: Outage, is_failed: bool) -> None:
         with self._changing():
@@ -236,8 +310,7 @@ class Network:
             quality = replace(earlier, **changes)
             self._topology.set_quality(ends, quality)
             if replace(quality, loss_percent=earlier.loss_percent) != earlier:
-                with self._changing():  # plans, buffers and sources reckon with it
-                    pass
+                self._replan()  # plans, buffers and sources reckon with it
         return quality
 
     def set_next_hop(self, node: int, dst: int, neighbour: int | None) -> None:
@@ -251,10 +324,10 @@ class Network:
         self.setup.say(message)
 
     def on_report(self, report: Report) -> None:
-        self.ledger.note(report)
         if isinstance(report, RefusalReport) and report.reason == NO_FLOW:
-            self._wanted.add((report.node, report.dst))
-            self._wake.set()
+            self._first_packets.put(report)
+        else:
+            self.ledger.note(report)
 
     def on_sniffed(self, satellite: int, headers: bytes) -> None:
         self.ledger.seen_on(satellite, headers)
@@ -279,9 +352,44 @@ class Network:
             yield
             try:
                 self._scheduler.replan()
+                self._follow_step()
             except Exception as error:  # half a step is installed, so nothing can be trusted
                 self.on_failure(error)
                 raise
+
+    def _replan(self) -> None:
+        with self._changing():
+            pass
+
+    def _follow_step(self) -> None:
+        step = self._scheduler.current
+        self._plain.follow(step)
+        if self.daemons:
+            self.daemons.follow(step.snapshot, self._wiring(step.snapshot), self.time_s)
+
+    def _wiring(self, snapshot: Snapshot) -> Wiring:
+        grid = snapshot.layout.link_ends[self._topology.working_grid()]
+        return Wiring(grid, self._topology.working_ground_links())
+
+    def _make_way(self, src: int, dst: int, is_ipv4: bool) -> bool:
+        return (dst in self.nodes.reserved or not is_ipv4) and self.connect(src, dst)
+
+    def _name(self, nodes: Iterable[int]) -> None:
+        self.host.add_names("".join(self.names.add(n, self.nodes.reserved.get(n)) for n in nodes))
+
+    def _watch(self, node: int) -> None:
+        with self.lock:
+            if node not in self._plain.with_programs:
+                self.host.watch(node)
+                self._plain.with_programs.add(node)
+                self._plain.guard_dead_links(node, self.current_step)
+
+    def _start_programs(self, nodes: Iterable[int]) -> None:
+        for node in nodes:
+            for command in [p.command for p in self.nodes.programs(node) if p.command]:
+                self._watch(node)
+                line = [*self.host.program_prefix(node), *command]
+                self.supervisor.start(node, printable(shlex.join(command)), line)
 
     def _add_flow(self, direction: Direction) -> None:
         if direction not in self.current_step.plans:
@@ -302,10 +410,28 @@ class Network:
 
     def _await_probes(self) -> None:
         """Wait until the plans in force have been probed, which shows that packets cross."""
-        deadline_s = time.monotonic() + _PROBE_PATIENCE_S
-        while self._scheduler.prober.is_waiting and time.monotonic() < deadline_s:
+        self._wait_until(lambda: not self._scheduler.prober.is_waiting, _PROBE_PATIENCE_S)
+
+    def _await_daemons(self) -> None:
+        if daemons := self.daemons:
+            self._wait_until(lambda: not daemons.gap(), _DAEMON_PATIENCE_S, poll_s=0.1)
+
+    def _have_lies_spread(self) -> bool:
+        return not self.daemons or all(
+            self.daemons.has_learnt(
+                session.detour.nodes[0], f"{address_text(session.false_address)}/128"
+            )
+            for session in self.current_step.sessions.values()
+            if session.detour and session.advertiser is not None
+        )
+
+    def _wait_until(
+        self, is_done: Callable[[], bool], patience_s: float, poll_s: float = 0.01
+    ) -> None:
+        deadline_s = time.monotonic() + patience_s
+        while not is_done() and time.monotonic() < deadline_s:
             self.check()
-            time.sleep(0.01)
+            time.sleep(poll_s)
 
     def _on_ping(self, src: int, dst: int, result: PingResult) -> None:
         # Time spent in a link's queue is no fault of the host.
@@ -328,15 +454,13 @@ class Network:
     def _tick(self, due_us: int) -> None:
         if lost := self.host.take_lost_nodes():
             self._restart(lost)
-        while self._wanted:  # a program wrote to a ground node for which it has no plan yet
-            if (direction := self._wanted.pop())[1] in self.nodes.places:
-                self._add_flow(direction)
         now_us = self.clock.now_us()
         if now_us < due_us:
             return
         started_s, index = time.perf_counter(), self.clock.step_at(now_us)
         skipped = index - self._scheduler.index - 1
         self._scheduler.enter(index)
+        self._follow_step()
         work_ms = (time.perf_counter() - started_s) * 1000
         self._health.note_step((now_us - due_us) / 1000, work_ms, skipped)
         self.host.check()
@@ -345,9 +469,16 @@ class Network:
     def _restart(self, nodes: list[int]) -> None:
         self._health.restarts += 1
         self._scheduler.drop_sessions(set(nodes))
+        replaced = nodes if self.backends.runtime == "docker" else []
+        self._plain.clear()
+        self.supervisor.end(set(replaced))
         self._introduce(self.host.restart_nodes(self.nodes.specs(nodes)))
         self._set_clocks(nodes)
         self._scheduler.replan()
+        self._follow_step()
+        if self.daemons:
+            self.daemons.start(node for node in replaced if node not in self.nodes.places)
+        self._start_programs(replaced)
 
     def _stop_clock(self) -> None:
         self._is_ending = True

@@ -7,6 +7,7 @@ import subprocess
 import time
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack, closing
+from dataclasses import asdict
 from functools import partial
 from pathlib import Path
 from typing import Any, Self
@@ -15,12 +16,15 @@ from skyfield.api import wgs84
 
 from starveri.emulation.attacks.catalogue import find_attack
 from starveri.emulation.attacks.sabotage import Attack
+from starveri.emulation.forward import Forward, check_port
 from starveri.emulation.host import preflight
 from starveri.emulation.host.backends import DatapathName, LinksName, RuntimeName
 from starveri.emulation.host.interface import LinkTraffic, pair
 from starveri.emulation.network import Network, Setup
 from starveri.emulation.scheduling.scheduler import LiveStep
 from starveri.emulation.scheduling.session import Scheme
+from starveri.emulation.software.capacity import with_possible_routing
+from starveri.emulation.software.convergence import Convergence
 from starveri.emulation.telemetry.results import PingResult, TrafficResult
 from starveri.emulation.telemetry.results_file import ResultsFile
 from starveri.emulation.traffic import load
@@ -32,7 +36,7 @@ from starveri.planning.planner import Planner
 from starveri.scenario.formats.limits import MAX_BUFFER_MS, MAX_JITTER_MS
 from starveri.scenario.ground.places import find_place
 from starveri.scenario.loading import as_scenario
-from starveri.scenario.model import Flow, LinkQuality, Outage, Place, Scenario, Traffic
+from starveri.scenario.model import Flow, LinkQuality, Outage, Place, Routing, Scenario, Traffic
 from starveri_agent.protocol.addresses import address_text, node_address
 
 # A satellite's id (also as "12" or "sat12"), or a place or its name.
@@ -90,8 +94,9 @@ class Testbed:
         backends = preflight.choose(self.scenario, *self._wanted, self._say)
         absorbs = self._absorb_processing
         absorbs = backends.datapath == "python" if absorbs is None else absorbs
-        callbacks = self._say, self._on_step, self._on_ping
-        setup = Setup(self.scenario, self.name, *self._settings, absorbs, *callbacks)
+        scenario = with_possible_routing(self.scenario, backends.runtime == "docker", self._say)
+        callbacks = self._say, self._on_step, self._on_ping, self._on_convergence
+        setup = Setup(scenario, self.name, *self._settings, absorbs, *callbacks)
         with ExitStack() as resources:
             keep = resources.enter_context
             self._results = keep(ResultsFile(Path(self._output))) if self._output else None
@@ -134,7 +139,7 @@ class Testbed:
             name = int(name.lower().removeprefix("sat"))
         if isinstance(name, str | Place):
             return self.network.ground_node(self.place(name))
-        if name not in range(len(self.network.nodes)):
+        if name not in self.network.nodes:
             last = self.scenario.satellite_count - 1
             raise InputError(f"there is no satellite {name}. Use an id from 0 to {last}.")
         return int(name)
@@ -142,9 +147,13 @@ class Testbed:
     def place(self, name: str | Place) -> Place:
         if isinstance(name, Place):
             return name
-        return find_place(
-            name, dict.fromkeys([*self.scenario.places, *self.network.nodes.of_place])
-        )
+        places = dict(self.network.nodes.reserved)
+        try:
+            return find_place(name, places.values())
+        except InputError:
+            if place := places.get(self.network.names.nodes.get(name, -1)):  # as in /etc/hosts
+                return place
+            raise
 
     def name_of(self, node: int) -> str:
         return self.network.nodes.name_of(node)
@@ -170,6 +179,11 @@ class Testbed:
         """The kernel's routes on a node: each one's destination, and the neighbour it leads to."""
         return self.network.routes(self.node(name))
 
+    def learnt_routes(self, name: NodeName) -> list[tuple[str, int]]:
+        """Those of `routes` that a routing daemon has put there."""
+        node, daemons = self.node(name), self.network.daemons
+        return [r for r in self.routes(node) if daemons and daemons.has_learnt(node, r[0])]
+
     def link_traffic(self, a: NodeName, b: NodeName) -> LinkTraffic:
         """The kernel's counters at `a` for its link to `b`."""
         return self.network.link_traffic(*self._link(a, b))
@@ -182,8 +196,8 @@ class Testbed:
 
     def ping(
         self,
-        src: str | Place,
-        dst: str | Place,
+        src: NodeName,
+        dst: NodeName,
         count: int = 5,
         interval_s: float = 1.0,
         size_bytes: int = 56,
@@ -193,22 +207,20 @@ class Testbed:
 
     def start_ping(
         self,
-        src: str | Place,
-        dst: str | Place,
+        src: NodeName,
+        dst: NodeName,
         count: int = 5,
         interval_s: float = 1.0,
         size_bytes: int = 56,
     ) -> Ping:
         settings = PingSettings(count, interval_s, size_bytes)
-        return self.network.start_ping(Flow(self.place(src), self.place(dst)), settings)
+        return self.network.start_ping(self.node(src), self.node(dst), settings)
 
     def command_line(self, name: NodeName, command: Sequence[str]) -> list[str]:
         """What runs a command on a node. An argument `@Name` becomes that node's address."""
         if isinstance(command, str):
             raise InputError("give the command as a list of arguments: no shell splits it.")
-        node = self.node(name)
-        arguments = self._with_addresses(node, command)
-        return [*self.network.command_prefix(node), *arguments]
+        return self.network.command_line(self.node(name), self._with_addresses(command))
 
     def popen(
         self, name: NodeName, command: Sequence[str], **options: Any
@@ -225,8 +237,22 @@ class Testbed:
         """Run iperf3 from one place to another with those options, and return its report."""
         self.plan(src, dst)
         on_src, on_dst = (self.network.host.command_prefix(self.node(end)) for end in (src, dst))
-        options = tuple(self._with_addresses(self.node(src), options))
+        options = tuple(self._with_addresses(options))
         return self._commands.iperf(on_src, on_dst, ["--client", self.address(dst), *options])
+
+    def forward_line(self, via: NodeName, server: NodeName, port: int) -> list[str]:
+        """What `forward` runs on the node."""
+        check_port(port, 1)
+        src, dst = self.node(via), self.node(server)
+        self.network.connect(src, dst)
+        target = self.name_of(dst), self.address(dst), str(port)
+        return [*self.network.python_prefix(src), "-m", "starveri_agent.forward", *target]
+
+    def forward(self, via: NodeName, server: NodeName, port: int, local_port: int = 0) -> Forward:
+        """Lead TCP connections to the result's `port`, on the host's loopback, to a server."""
+        return self._resources.enter_context(
+            Forward(self.forward_line(via, server, port), local_port)
+        )
 
     def play(self, traffic: Traffic) -> TrafficResult:
         """Wait for its start, play it to its end, and write what it achieved to the results."""
@@ -234,14 +260,14 @@ class Testbed:
         totals = partial(self.network.totals, traffic.flow)
         result = load.play(traffic, self, totals, self.network.check)
         if self._results:
-            self._results.add_traffic(result)
+            self._results.write("traffic", asdict(result))
         return result
 
     # Attacks and faults
 
     def attack(self, attack: str | Attack) -> dict[tuple[str, str], str]:
         """Attack all flows from now on. Returns those that it cannot apply to now, and why."""
-        if self.scheme != "starveri":
+        if self.scheme != "starveri" and (self.scheme, attack) != ("unverified", "advertise"):
             raise InputError(f"attacks need the scheme starveri, not {self.scheme}.")
         name = attack if isinstance(attack, str) else getattr(attack, "__name__", "custom")
         self.network.set_attack(find_attack(attack) if isinstance(attack, str) else attack, name)
@@ -311,6 +337,7 @@ class Testbed:
             "ground_links": rules.ground_links,
             "false_reject_percent": rules.false_reject_percent,
             "encrypt": rules.encrypt,
+            "routing": _routing_name(self.network.setup.scenario.routing),
             # netem cannot take an agent's time out of the next link.
             "absorb_processing": self.network.setup.absorbs_processing
             and backends.links != "netem",
@@ -323,23 +350,27 @@ class Testbed:
     def status(self) -> dict[str, Any]:
         """What `starveri status --json` prints."""
         health = self.health()  # first, as it has the agents report what they hold back
-        return {**self.facts(), **self.network.state(), "health": health}
+        convergence = [*map(asdict, self.convergence())]
+        return {
+            **self.facts(),
+            **self.network.state(),
+            "convergence": convergence,
+            "health": health,
+        }
+
+    def convergence(self) -> list[Convergence]:
+        """Of the routing daemons: after the last hundred starts, failures and handovers."""
+        return list(self.network.daemons.records) if self.network.daemons else []
 
     def health(self) -> dict[str, Any]:
         """How well the host kept up. A run can be trusted if `warnings` is empty."""
         return self.network.health()
 
-    def _with_addresses(self, node: int, command: Sequence[str]) -> list[str]:
-        places, arguments = self.network.nodes.places, list(command)
-        for index, argument in enumerate(arguments):
-            if argument.startswith("@@"):
-                arguments[index] = argument[1:]
-            elif argument.startswith("@"):
-                other = self.node(argument[1:])
-                arguments[index] = self.address(other)
-                if node != other and node in places and other in places:
-                    self.plan(places[node], places[other])
-        return arguments
+    def _with_addresses(self, command: Sequence[str]) -> list[str]:
+        def replaced(argument: str) -> str:
+            return argument[1:] if argument.startswith("@@") else self.address(argument[1:])
+
+        return [replaced(word) if word.startswith("@") else word for word in command]
 
     def _link(self, a: NodeName, b: NodeName) -> tuple[int, int]:
         node, other = self.node(a), self.node(b)
@@ -365,3 +396,11 @@ class Testbed:
     def _on_ping(self, result: PingResult) -> None:
         for listener in self.ping_listeners:
             listener(result)
+
+    def _on_convergence(self, record: Convergence) -> None:
+        if self._results:
+            self._results.write("convergence", asdict(record))
+
+
+def _routing_name(routing: Routing | None) -> str:
+    return "planned" if routing is None else "custom" if routing.command else "ospf"

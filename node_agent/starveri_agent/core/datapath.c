@@ -52,7 +52,7 @@ struct datapath {
     int64_t handled, busy_ns, unsent, late, shed;
     pthread_mutex_t lock;
     uint32_t id;
-    int queue_fd, raw_fd;
+    int queue_fd, raw_fd, raw_ipv4_fd; /* the last is -1 on a satellite */
     struct worker *worker;
 };
 
@@ -73,7 +73,7 @@ struct outgoing {
     struct sockaddr_in6 to;
     struct iovec buffer;
     _Alignas(struct cmsghdr) uint8_t control[CMSG_SPACE(sizeof(uint32_t))];
-    uint8_t packet[MESSAGE_BYTES + MAX_GROWTH_BYTES];
+    uint8_t packet[MESSAGE_BYTES + IPV6_BYTES + MAX_GROWTH_BYTES];
 };
 
 struct worker {
@@ -237,23 +237,24 @@ static uint32_t hold(struct worker *w, struct datapath *d, const uint8_t *messag
     }
     if (mark & TIME_MARK) arrived_us = read_us + (int32_t)((mark - (uint32_t)read_us) << 2) / 4;
     bool is_from_program = ifindex == AGENT_IFINDEX;
-    struct held *h = w->count < MOST_HELD ? malloc(sizeof *h + packet_bytes) : NULL;
+    struct held *h = w->count < MOST_HELD ? malloc(sizeof *h + IPV6_BYTES + packet_bytes) : NULL;
     if (!h) {
         d->shed++;
         return id;
     }
     *h = (struct held){arrived_us, arrived_us, w->taken++, d, ifindex, (uint32_t)packet_bytes};
-    memcpy(h->packet, packet, packet_bytes);
     if (is_from_program) {
-        int64_t due_us = node_pace(d->node, packet, packet_bytes, arrived_us + d->clock_offset_us);
+        h->bytes = (uint32_t)ipv4_wrap(d->id, packet, packet_bytes, h->packet);
+        int64_t due_us = node_pace(d->node, h->packet, h->bytes, arrived_us + d->clock_offset_us);
         if (due_us < 0) {
             report(h, &(struct verdict){.outcome = LINK_FULL}, h->packet, 0);
             free(h);
             return id;
         }
         h->due_us = due_us - d->clock_offset_us;
-    } else if (mark & TIME_MARK) {
-        h->due_us = in_order(w, h);
+    } else {
+        memcpy(h->packet, packet, packet_bytes);
+        if (mark & TIME_MARK) h->due_us = in_order(w, h);
     }
     push(w, h);
     return id;
@@ -296,6 +297,12 @@ static void address(struct outgoing *o, struct msghdr *message, uint32_t mark) {
         (struct msghdr){&o->to, sizeof o->to, &o->buffer, 1, o->control, sizeof o->control, 0};
 }
 
+static void deliver_ipv4(struct datapath *d, const uint8_t *packet, size_t bytes) {
+    struct sockaddr_in to = {.sin_family = AF_INET};
+    memcpy(&to.sin_addr, packet + IPV4_DESTINATION_AT, sizeof to.sin_addr);
+    d->unsent += sendto(d->raw_ipv4_fd, packet, bytes, 0, (struct sockaddr *)&to, sizeof to) < 0;
+}
+
 /* Handles and frees one node's packets among those that are due. A node at a time keeps its keys
  * and its leg's routes in the processor's cache, and takes one system call. */
 static void release(struct worker *w, struct datapath *d, struct held **due, int count) {
@@ -328,7 +335,10 @@ static void release(struct worker *w, struct datapath *d, struct held **due, int
         uint32_t since_us = (uint32_t)o->leaves_us % MARK_PERIOD_US;
         uint32_t mark = o->verdict.outcome == ACCEPTED ? 0 : TIME_MARK | since_us;
         if (o->verdict.outcome != PASSED_ON) report(o->held, &o->verdict, o->packet, done_us);
-        if (o->verdict.out_bytes) address(o, &messages[sending++].msg_hdr, mark);
+        if (o->verdict.outcome == ACCEPTED && ipv4_is_cargo(o->packet, o->verdict.out_bytes))
+            deliver_ipv4(d, o->packet + IPV6_BYTES, o->verdict.out_bytes - IPV6_BYTES);
+        else if (o->verdict.out_bytes)
+            address(o, &messages[sending++].msg_hdr, mark);
     }
     for (unsigned at = 0; at < sending;) {
         int sent = sendmmsg(d->raw_fd, messages + at, sending - at, MSG_DONTWAIT);
@@ -397,10 +407,12 @@ struct worker *worker_start(int wake_fd) {
     return NULL;
 }
 
-struct datapath *datapath_new(struct node *node, uint32_t id, int queue_fd, int raw_fd) {
+struct datapath *datapath_new(struct node *node, uint32_t id, int queue_fd, int raw_fd,
+                              int raw_ipv4_fd) {
     struct datapath *d = malloc(sizeof *d);
     if (!d) return NULL;
     *d = (struct datapath){.node = node, .id = id, .queue_fd = queue_fd, .raw_fd = raw_fd};
+    d->raw_ipv4_fd = raw_ipv4_fd;
     pthread_mutex_init(&d->lock, NULL);
     return d;
 }

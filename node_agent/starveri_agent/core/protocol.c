@@ -473,3 +473,37 @@ void node_free(struct node *node) {
     }
     free(node);
 }
+
+/* IPv4 */
+
+enum { IPV4_BYTES = 20, IPV4_TTL_AT = 8, IPV4_SOURCE_AT = 12, IPV4_NEXT_HEADER = 4 };
+
+static int is_ipv4_of(const uint8_t *address, const uint8_t node[2]) {
+    return !memcmp(address, (uint8_t[]){10, 53, node[0], node[1]}, 4);
+}
+
+static int is_ipv4_from(const uint8_t *packet, size_t bytes, const uint8_t node[2]) {
+    return bytes >= IPV4_BYTES && packet[0] >> 4 == 4 && is_ipv4_of(packet + IPV4_SOURCE_AT, node);
+}
+
+size_t ipv4_wrap(uint32_t node, const uint8_t *packet, size_t bytes, uint8_t *out) {
+    const uint8_t src[2] = {(uint8_t)(node >> 8), (uint8_t)node};
+    size_t added = 0;
+    if (is_ipv4_from(packet, bytes, src)) {
+        const uint8_t *dst = packet + IPV4_DESTINATION_AT + 2;
+        const uint8_t header[IPV6_BYTES] = {
+            0x60, [4] = (uint8_t)(bytes >> 8), (uint8_t)bytes, IPV4_NEXT_HEADER, packet[IPV4_TTL_AT],
+            [8] = 0xFD, 0x53, src[0], src[1], [23] = 1,
+            [DESTINATION_AT] = 0xFD, 0x53, dst[0], dst[1], [39] = 1,
+        };
+        if (is_ipv4_of(dst - 2, dst)) memcpy(out, header, added = sizeof header);
+    }
+    memcpy(out + added, packet, bytes);
+    return added + bytes;
+}
+
+int ipv4_is_cargo(const uint8_t *packet, size_t bytes) {
+    return bytes > IPV6_BYTES && packet[NEXT_HEADER_AT] == IPV4_NEXT_HEADER &&
+           is_ipv4_from(packet + IPV6_BYTES, bytes - IPV6_BYTES, packet + 10) &&
+           is_ipv4_of(packet + IPV6_BYTES + IPV4_DESTINATION_AT, packet + DESTINATION_AT + 2);
+}

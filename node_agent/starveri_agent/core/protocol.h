@@ -10,6 +10,7 @@
 
 enum {
     IPV6_BYTES = 40,
+    IPV4_DESTINATION_AT = 16,
     NEXT_HEADER_AT = 6,
     DESTINATION_AT = 24,
     SOURCE_MAC_AT = 48,
@@ -81,3 +82,7 @@ int64_t node_pace(struct node *, const uint8_t *packet, size_t bytes, int64_t no
 /* `out` has room for `bytes + MAX_GROWTH_BYTES`. */
 void node_handle(struct node *, const uint8_t *packet, size_t bytes, uint32_t ifindex,
                  int64_t now_us, uint8_t *out, struct verdict *);
+
+/* As in `protocol/ipv4.py`. The first returns the size of `out`, which has room for a header more. */
+size_t ipv4_wrap(uint32_t node, const uint8_t *packet, size_t bytes, uint8_t *out);
+int ipv4_is_cargo(const uint8_t *packet, size_t bytes);

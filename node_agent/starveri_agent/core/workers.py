@@ -26,11 +26,12 @@ class CompiledDatapath(Datapath):
 
     node: CompiledNode
 
-    def __init__(self, node: int, report: Callable[[Report], None]) -> None:
+    def __init__(self, node: int, report: Callable[[Report], None], carries_ipv4: bool) -> None:
         reports: list[Report] = []
-        super().__init__(CompiledNode(node, reports.append), reports, report)
+        super().__init__(CompiledNode(node, reports.append), reports, report, carries_ipv4)
+        raw_ipv4_fd = self._raw_ipv4.fileno() if self._raw_ipv4 else -1
         self.pointer = core().datapath_new(
-            self.node.pointer, node, self.fileno(), self._raw.fileno()
+            self.node.pointer, node, self.fileno(), self._raw.fileno(), raw_ipv4_fd
         )
         if not self.pointer:
             raise MemoryError
@@ -54,7 +55,7 @@ class CompiledDatapath(Datapath):
                 self.send(onward, now_us)
         else:
             self.node.conclude(OUTCOMES[number], packet, plain, session, leg, time_us)
-        self._pass_reports_on(edge_us, edge_us)
+        self._pass_reports_on(packet, edge_us, edge_us)
 
 
 class Workers:
@@ -73,12 +74,12 @@ class Workers:
         self._datapaths: dict[int, CompiledDatapath] = {}
         self._log = (ctypes.c_char * _LOG_BYTES).from_buffer(mmap.mmap(-1, _LOG_BYTES))  # lazily
 
-    def add(self, node: int) -> CompiledDatapath:
+    def add(self, node: int, carries_ipv4: bool) -> CompiledDatapath:
         if len(self._threads) < self._most_threads:
             if not (thread := core().worker_start(self.wake_fd)):
                 raise OSError("cannot start a thread")
             self._threads.append(thread)
-        self._datapaths[node] = CompiledDatapath(node, self._report)
+        self._datapaths[node] = CompiledDatapath(node, self._report, carries_ipv4)
         self._assign(node, node)
         return self._datapaths[node]
 

@@ -1,7 +1,8 @@
-"""ICMPv6: telling pings apart, and the error that traceroute lives on."""
+"""ICMPv6: telling pings apart, the error that traceroute lives on, and "unreachable"."""
 
-from starveri_agent.protocol import ipv6
+from starveri_agent.protocol import ipv4, ipv6
 
+UNREACHABLE = 1
 TIME_EXCEEDED = 3
 ECHO_REQUEST = 128
 ECHO_REPLY = 129
@@ -30,8 +31,17 @@ def build(source: bytes, destination: bytes, kind: int, rest: bytes) -> bytes:
     """A message with code 0, and `rest` after its checksum."""
     message = bytes([kind, 0, 0, 0]) + rest
     summed = source + destination + len(message).to_bytes(4) + ipv6.ICMP.to_bytes(4) + message
-    checksum = -int.from_bytes(summed + bytes(len(summed) % 2)) % 0xFFFF
-    return ipv6.build(source, destination, ipv6.ICMP, message[:2] + checksum.to_bytes(2) + rest)
+    return ipv6.build(source, destination, ipv6.ICMP, message[:2] + ipv6.checksum(summed) + rest)
+
+
+def unreachable(own: bytes, packet: bytes) -> bytes | None:
+    """What the node with that address tells its program of a packet that has no way to go."""
+    kind, message = packet[ipv6.NEXT_HEADER_AT], packet[ipv6.HEADER_BYTES :]
+    if kind == ipv4.NEXT_HEADER:
+        return ipv4.error(ipv4.UNREACHABLE, own, packet)
+    if kind == ipv6.ICMP and message[:1] < bytes([ECHO_REQUEST]):  # itself an error
+        return None
+    return build(own, own, UNREACHABLE, bytes(4) + packet[:_MAX_QUOTE_BYTES])
 
 
 def time_exceeded(source: bytes, quoted: bytes) -> bytes:

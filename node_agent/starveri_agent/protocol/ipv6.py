@@ -23,8 +23,17 @@ def check_header(packet: bytes) -> None:
         raise RejectedError(Reason.MALFORMED)
 
 
-def build(source: bytes, destination: bytes, next_header: int, payload: bytes) -> bytes:
-    header = HEADER.pack(_PLAIN_FIRST_WORD, len(payload), next_header, 255, source, destination)
+def checksum(data: bytes) -> bytes:
+    """The internet checksum, by way of the bytes' value modulo 0xFFFF."""
+    return (-int.from_bytes(data + bytes(len(data) % 2)) % 0xFFFF).to_bytes(2)
+
+
+def build(
+    source: bytes, destination: bytes, next_header: int, payload: bytes, hop_limit: int = 255
+) -> bytes:
+    header = HEADER.pack(
+        _PLAIN_FIRST_WORD, len(payload), next_header, hop_limit, source, destination
+    )
     return header + payload
 
 

@@ -34,6 +34,8 @@ static uint8_t *pass(int place, uint32_t is_sealed, uint8_t *packet, size_t byte
                      struct verdict *verdict) {
     struct node *node = open_node(place, is_sealed);
     uint8_t *out = malloc(bytes + MAX_GROWTH_BYTES);
+    ipv4_is_cargo(out, ipv4_wrap(SRC, packet, bytes, out));
+    ipv4_is_cargo(packet, bytes);
     node_pace(node, packet, bytes, NOW_US);
     node_handle(node, packet, bytes, ifindex, NOW_US + 10 * place, out, verdict);
     node_free(node);

@@ -30,8 +30,11 @@ def data(*lengths):
 ENCODERS = {
     routing.new_veth: (number, number, name, name, number, number),
     routing.link_up: (number,),
+    routing.link_query: (number,),
     routing.delete_link: (number,),
     routing.new_address: (data(16),),
+    routing.new_link_local_address: (data(16), number),
+    routing.new_ipv4_address: (data(4),),
     routing._route: (data(0, 2, 4, 16), number, number, number),
     routing._arrival_rule: (data(16), name, number),
     routing._mark_rule: (number, number),

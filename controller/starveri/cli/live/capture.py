@@ -25,7 +25,7 @@ _KINDS = {
 
 
 def capture(
-    node: Annotated[str, typer.Argument(help="A satellite's id, or a place.")],
+    node: live_options.NodeArgument,
     output: Annotated[
         Path, typer.Option("--output", "-o", help="The pcap to write; - is standard output.")
     ],

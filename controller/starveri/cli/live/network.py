@@ -1,6 +1,5 @@
 """Commands that work on a network that is up."""
 
-import os
 from typing import Annotated, Any
 
 import typer
@@ -34,7 +33,9 @@ def status(name: live_options.NameOption = None, as_json: options.JsonOption = F
 
 
 def ping(
-    src: Annotated[str, typer.Argument(help='A city, a place of the scenario, or "lat,lon".')],
+    src: Annotated[
+        str, typer.Argument(help='A city, a place of the scenario, "lat,lon", or a satellite.')
+    ],
     dst: str,
     count: live_options.CountOption = 5,
     interval: live_options.IntervalOption = 1.0,
@@ -42,7 +43,7 @@ def ping(
     name: live_options.NameOption = None,
     as_json: options.JsonOption = False,
 ) -> None:
-    """Ping between any two places, and show each packet's verdict."""
+    """Ping between any two nodes, and show each packet's verdict."""
     from dataclasses import asdict
 
     from starveri.emulation.control import client
@@ -67,7 +68,8 @@ def ping(
         flows = ask(name, "status")["flows"]
         ends = {summary["src"], summary["dst"]}
         reason = next((f["reason"] for f in flows if {f["src"], f["dst"]} == ends), None)
-        raise StarVeriError(f"no verified reply came{': ' + reason if reason else '.'}")
+        kind = "verified " if any({f["src"], f["dst"]} == ends for f in flows) else ""
+        raise StarVeriError(f"no {kind}reply came{': ' + reason if reason else '.'}")
 
 
 class AttackCommand(TyperCommand):
@@ -105,14 +107,21 @@ def attack(
         print(f"{kind} is on for {len(attacked)} of {len(flows)} flows. End it with `attack stop`.")
 
 
-def exec_(
-    node: Annotated[str, typer.Argument(help="A satellite's id, or a place.")],
-    command: Annotated[list[str], typer.Argument(help="`@Name` stands for a node's address.")],
+def routes(
+    node: live_options.NodeArgument,
     name: live_options.NameOption = None,
+    as_json: options.JsonOption = False,
 ) -> None:
-    """Run a command on a node: `exec Lisbon -- traceroute @Mumbai`."""
-    arguments = ask(name, "command_line", node=node, command=command)
-    os.execvp(arguments[0], arguments)
+    """Show a node's routes, and which of them its routing daemon has learnt."""
+    found = ask(name, "routes", node=node)
+    if as_json:
+        options.print_json({"routes": found})
+        return
+    for route in found:
+        origin = "learnt" if route["learnt"] else "set"
+        print(f"{origin:7}{route['prefix']:40} to {route['to'] or 'no node'} via {route['via']}")
+    if not found:
+        say(f"{node} has no route now")
 
 
 def fail(

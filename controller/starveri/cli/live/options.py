@@ -7,6 +7,7 @@ import typer
 
 from starveri.emulation.host.backends import DatapathName, LinksName, RuntimeName
 
+NodeArgument = Annotated[str, typer.Argument(help="A satellite's id, or a place.")]
 RuntimeOption = Annotated[
     RuntimeName | None, typer.Option(help="Default: Docker if it answers, up to 200 nodes.")
 ]

@@ -14,7 +14,7 @@ import typer
 from starveri.cli import options
 from starveri.cli.live import hosting
 from starveri.cli.live import options as live_options
-from starveri.cli.live.text import ping_line, summary_line, traffic_line
+from starveri.cli.live.text import convergence_line, ping_line, summary_line, traffic_line
 from starveri.cli.map_files import HtmlOption, replayed
 from starveri.cli.options import say
 from starveri.errors import InputError, StarVeriError
@@ -79,6 +79,7 @@ def run(
         results = ping_all(net, count, interval, show)
         played = [future.result() for future in playing]
         facts, health, startup_s = net.facts(), net.health(), net.startup_s
+        convergence, failures = [*map(asdict, net.convergence())], net.network.supervisor.failures()
     flows = [
         summarise(flow.src.name, flow.dst.name, of_flow)
         | {
@@ -90,11 +91,15 @@ def run(
     ]
     if as_json:
         extras = {"startup_s": startup_s, "attack": attack, "flows": flows, "health": health}
-        options.print_json(facts | extras)
+        options.print_json(facts | extras | {"convergence": convergence})
     else:
         print("", *map(summary_line, flows), *map(traffic_line, played), sep="\n")
+        for record in convergence:
+            print(convergence_line(record))
     for warning in health["warnings"]:
         say(f"warning: {warning}")
+    if failures:
+        raise StarVeriError(f"the run is not whole: {failures[0]}")
     if attack and not any(flow["attacked"] for flow in flows):
         raise StarVeriError(
             f"{attack} reached no packet. Try another time (`--at`) or other flows."

@@ -18,7 +18,7 @@ def ping_line(result: PingResult) -> str:
         parts.append(f"rtt={result.rtt_ms:.2f} ms")
     if result.expected_rtt_ms is not None:
         parts.append(f"(model {result.expected_rtt_ms:.2f})")
-    if result.path:
+    if result.path and result.verdict != "unverified":
         parts.append(f"relays={','.join(map(str, result.relays)) or 'none'}")
     parts.append(_verdict(result))
     if result.rejected_copies:
@@ -82,6 +82,10 @@ def traffic_line(result: TrafficResult) -> str:
     )
 
 
+def convergence_line(record: Mapping[str, Any]) -> str:
+    return "routing converged {after_s:.1f} s after the {cause} at {time_s:.0f} s".format(**record)
+
+
 def status_lines(status: Mapping[str, Any]) -> Iterator[str]:
     yield (
         f"{status['name']}: {status['scenario']} at {status['time_s']:g} s, {status['nodes']} nodes"
@@ -99,6 +103,14 @@ def status_lines(status: Mapping[str, Any]) -> Iterator[str]:
         yield f"failed: {' '.join(failed)}"
     for flow in status["flows"]:
         yield from _flow_lines(flow)
+    pairs = ", ".join(" and ".join(ends) for ends in status["unverified"])
+    yield "\ntraffic to or from a satellite takes the shortest path, and is not verified" + (
+        pairs and f": {pairs}"
+    )
+    yield from map(convergence_line, {c["cause"]: c for c in status["convergence"]}.values())
+    if programs := status["programs"]:
+        running = sum(program["exit_status"] is None for program in programs)
+        yield f"programs: {running} of {len(programs)} are running"
     if status["rejected_without_plan"]:
         yield f"\nof no plan: {_reasons(status['rejected_without_plan'])}"
     for last in status["last_rejections"][-1:]:

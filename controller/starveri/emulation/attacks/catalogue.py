@@ -1,5 +1,6 @@
 """The built-in attacks. The attacker owns links and routes, but no honest node's key."""
 
+import math
 import secrets
 from collections.abc import Callable
 from typing import TypeVar
@@ -18,6 +19,7 @@ from starveri.emulation.attacks.sabotage import (
 from starveri.errors import InputError
 from starveri.planning.detours import cheapest_return_detour, path_to_risk
 from starveri.planning.legs import legs_of
+from starveri.planning.paths.risk import risk_of
 from starveri.planning.plan import Plan
 from starveri_agent.protocol import ipv6, option
 from starveri_agent.protocol.addresses import UPLINK
@@ -59,6 +61,23 @@ def hijack_and_return(snapshot: Snapshot, plan: Plan) -> Sabotage:
     """The paper's detour: out to a risk satellite and back."""
     detour = _found(cheapest_return_detour(snapshot, plan))
     return Sabotage(Reroute(detour.segment, detour.path))
+
+
+@built_in
+def advertise(snapshot: Snapshot, plan: Plan) -> Sabotage:
+    """Have a risk satellite's routing daemon announce a false route to a checkpoint."""
+    lies = []
+    for tree in risk_of(snapshot).over_up_links.trees:
+        for leg, segment in enumerate(plan.segments):
+            first, last = segment.path[0], segment.path[-1]
+            extra_ms = tree.delay_ms[first] + tree.delay_ms[last] - segment.delay_ms
+            inward, onward = tree.path_to_root(first), tree.path_to_root(last)[::-1]
+            if math.isfinite(extra_ms) and last not in inward:  # which would keep the packets
+                lies.append((extra_ms, Reroute(leg, (*inward, *onward[1:])), inward[-1]))
+    if not lies and snapshot.risk_satellites:
+        raise NotApplicableError("the way to each risk satellite leads through the checkpoint")
+    _, reroute, advertiser = _found(min(lies, default=None))
+    return Sabotage(reroute, advertiser=advertiser)
 
 
 @built_in

@@ -48,6 +48,9 @@ class Tap:
 class Sabotage:
     reroute: Reroute | None = None
     taps: tuple[Tap, ...] = ()
+    # A satellite on the reroute, whose routing daemon lies. The daemons then lead the packets to
+    # it, and only the rest of the reroute is planted.
+    advertiser: int | None = None
 
 
 class Attack(Protocol):

@@ -8,12 +8,14 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import asdict
+from ipaddress import IPv6Network
 from typing import Any
 
 from starveri.emulation.control import registry
 from starveri.emulation.testbed import Testbed
 from starveri.errors import InputError, StarVeriError
 from starveri_agent.channel import is_own_user
+from starveri_agent.protocol.addresses import node_of
 
 _MAX_REQUEST_BYTES = 1 << 20
 
@@ -49,6 +51,8 @@ def _replies(
         "stop_attack": net.stop_attack,
         "command_line": lambda node, command: net.command_line(node, command),
         "node": lambda node: {"node": net.node(node), "neighbours": net.neighbours(node)},
+        "forward_line": net.forward_line,
+        "routes": lambda node: _routes(net, node),
         "fail": net.fail,
         "recover": net.recover,
         "set_link": lambda **settings: asdict(net.set_link(**settings)),
@@ -66,6 +70,20 @@ def _replies(
         yield {"error": str(error), "is_input": isinstance(error, InputError)}
     except (ValueError, LookupError, TypeError, AttributeError) as error:
         yield {"error": f"the controller cannot follow the request: {error!r}", "is_input": False}
+
+
+def _routes(net: Testbed, node: str) -> list[dict[str, Any]]:
+    learnt = set(net.learnt_routes(node))
+    names = {number: name for name, number in list(net.network.names.nodes.items())}
+    return [
+        {
+            "prefix": prefix,
+            "to": names.get(node_of(IPv6Network(prefix).network_address.packed)),
+            "via": names[via],
+            "learnt": (prefix, via) in learnt,
+        }
+        for prefix, via in sorted(net.routes(node), key=lambda route: IPv6Network(route[0]))
+    ]
 
 
 def _ping(net: Testbed, connection: socket.socket, settings: dict[str, Any]) -> Iterator[Any]:

@@ -44,7 +44,7 @@ class Agents:
         self._unflushed: set[_Agent] = set()
         self._tokens = count(1)
 
-    def serve(self, node: int, stack: Stack) -> None:
+    def serve(self, node: int, stack: Stack, carries_ipv4: bool) -> None:
         """Have an agent serve the node, under a new identity."""
         shared = self._runtime.shares_agent
         agent = self._agents[0] if shared and self._agents else self._connect(node, stack)
@@ -52,7 +52,8 @@ class Agents:
             agent.nodes.append(node)
             self._of_node[node] = agent
             self._public_keys.pop(node, None)
-            self._queue([Serve(node, stack.path if shared else None, self._is_compiled)])
+            path = stack.path if shared else None
+            self._queue([Serve(node, path, self._is_compiled, carries_ipv4)])
             if len(agent.nodes) % _SERVED_AT_ONCE == 1:  # `await_public_keys` sends the rest
                 self.send()
 

@@ -1,6 +1,6 @@
 """Puts rules into nodes' kernels, and takes them out again."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 
@@ -17,6 +17,7 @@ from starveri.emulation.host.kernel import routing
 from starveri.emulation.host.kernel.stack import Stack
 from starveri.emulation.host.links.veths import Veths
 from starveri.emulation.host.taps import Taps
+from starveri_agent.constants import PROGRAMS_IFINDEX
 
 
 class Forwarding:
@@ -24,6 +25,7 @@ class Forwarding:
         self._stacks, self._taps = stacks, taps
         self._ifindex, self._watch = links.open, links.watch
         self._undo: dict[str, list[Callable[[], None]]] = {}
+        self._users: Counter[tuple[int, bytes]] = Counter()  # of each node's route or policy rule
         self._bounced: defaultdict[int, list[tuple[int, bytes]]] = defaultdict(list)
 
     def install(self, name: str, rules: Sequence[Rule]) -> None:
@@ -36,7 +38,8 @@ class Forwarding:
                 undo.append(partial(self._watch, node, -1))
             match rule:
                 case StaticRoute():
-                    ifindex = self._ifindex(node, rule.next_hop)
+                    is_own = rule.next_hop == node
+                    ifindex = PROGRAMS_IFINDEX if is_own else self._ifindex(node, rule.next_hop)
                     routes[node].append(routing.route(address, ifindex, rule.metric))
                 case ArrivalRoute():
                     ifindex = self._ifindex(node, rule.next_hop)
@@ -51,7 +54,8 @@ class Forwarding:
                     ifindex = self._ifindex(node, rule.next_hop)
                     undo.append(self._taps.place(self._stacks[node], ifindex, rule))
         for node, additions in routes.items():
-            self._stacks[node].routing.request("add routes", *additions)
+            if new := [added for added in additions if self._count(node, added, 1) == 1]:
+                self._stacks[node].routing.request("add routes", *new)
             undo.append(partial(self._delete_routes, node, additions))
 
     def uninstall(self, name: str) -> None:
@@ -59,8 +63,15 @@ class Forwarding:
             undo()
 
     def _delete_routes(self, node: int, additions: list[bytes]) -> None:
-        deletions = map(routing.deletion_of, additions)
-        self._stacks[node].routing.request("delete routes", *deletions, gone_is_fine=True)
+        if unused := [added for added in additions if not self._count(node, added, -1)]:
+            deletions = map(routing.deletion_of, unused)
+            self._stacks[node].routing.request("delete routes", *deletions, gone_is_fine=True)
+
+    def _count(self, node: int, addition: bytes, change: int) -> int:
+        users = self._users.pop((node, addition), 0) + change
+        if users:
+            self._users[node, addition] = users
+        return users
 
     def _change_bounces(
         self, node: int, change: Callable[[tuple[int, bytes]], None], entry: tuple[int, bytes]

@@ -11,10 +11,13 @@ from typing import NamedTuple, Protocol
 from msgspec import Struct
 
 from starveri.emulation.host.backends import Backends
-from starveri.scenario.model import DelayTrace, LinkQuality
+from starveri.scenario.model import DelayTrace, LinkQuality, Mount
 from starveri_agent.messages import NodeCommand, Report, Work
 
 Pair = tuple[int, int]  # a link's ends, the lower node first
+
+# A satellite's routing daemon announces the kernel's routes that have this metric.
+ANNOUNCE_METRIC = 16
 
 
 def pair(a: int, b: int) -> Pair:
@@ -32,6 +35,8 @@ class HostSettings(NamedTuple):
     verifies: bool  # else ground nodes' programs send and receive past their agents
     grid_link_count: int
     ground_trace: DelayTrace | None
+    router_count: int  # the nodes below this forward; those from it on are places
+    has_daemons: bool  # which need every link open, to multicast too
 
 
 class NodeKind(StrEnum):
@@ -42,6 +47,8 @@ class NodeKind(StrEnum):
 class NodeSpec(NamedTuple):
     node: int
     kind: NodeKind
+    image: str | None = None
+    mounts: tuple[Mount, ...] = ()
 
 
 class Link(NamedTuple):
@@ -59,7 +66,7 @@ class _Rule(Struct, tag=True):
 
 
 class StaticRoute(_Rule):
-    next_hop: int
+    next_hop: int  # the node itself stands for its agent, which reports its programs' packets
     metric: int = 1024  # the lowest wins
 
 
@@ -94,6 +101,14 @@ class LinkTraffic(NamedTuple):
     sent_bytes: int
     received_packets: int
     received_bytes: int
+
+
+class RouteChange(NamedTuple):
+    """A routing daemon's, in its node's kernel."""
+
+    node: int
+    prefix: str
+    next_hop: int | None  # None if the route has gone
 
 
 class HostHealth(NamedTuple):
@@ -149,7 +164,13 @@ class Host(Protocol):
     def sniff_only(self, satellites: set[int]) -> None: ...
 
     def watch(self, node: int) -> None:
-        """From now on, let no packet reach the node ahead of its time: a program may look."""
+        """Programs run there from now on.
+
+        No packet reaches the node ahead of its time, and its agent reports those without a route.
+        """
+
+    def delivered_packets(self, node: int) -> int:
+        """How many have ended at its own address."""
 
     def is_queueing(self, path: tuple[int, ...]) -> bool:
         """Whether a link on it has lately had half of its buffer full."""
@@ -162,6 +183,23 @@ class Host(Protocol):
 
     def command_prefix(self, node: int) -> list[str]:
         """Put before a command, this runs it on the node until the network ends at the latest."""
+
+    def program_prefix(self, node: int) -> list[str]:
+        """Likewise, and the command has the network's names, the node's files and its settings."""
+
+    def python_prefix(self, node: int) -> list[str]:
+        """Likewise, for the arguments of a Python that has the agent's package."""
+
+    def add_names(self, lines: str) -> None:
+        """Append to every node's `/etc/hosts`, also that of nodes to come."""
+
+    def config_path(self, node: int) -> str:
+        """Where the node's commands find its routing daemon's file, in a folder of its own."""
+
+    def write_config(self, node: int, text: str) -> None: ...
+
+    def take_route_changes(self) -> list[RouteChange]:
+        """Those since the last call, in order."""
 
     def routes(self, node: int) -> list[tuple[str, int]]:
         """The kernel's: each one's destination, and the neighbour that it leads to."""

@@ -16,8 +16,10 @@ from starveri.emulation.host.interface import (
     LinkTraffic,
     NodeKind,
     NodeSpec,
+    RouteChange,
     interface_name,
 )
+from starveri.emulation.host.kernel.route_monitor import RouteMonitor
 from starveri.emulation.host.kernel.stack import Stack
 from starveri.emulation.host.links.veths import Veths
 from starveri.emulation.host.poller import Poller
@@ -33,7 +35,9 @@ class LocalHost:
 
     def __init__(self, settings: HostSettings, events: HostEvents) -> None:
         self.stacks: dict[int, Stack] = {}
-        self._verifies, self._events = settings.verifies, events
+        self._settings, self._events = settings, events
+        self._specs: dict[int, NodeSpec] = {}
+        self._with_programs: set[int] = set()
         self._earlier_drops: Counter[str] = Counter()  # on nodes that have been replaced
         is_compiled = settings.backends.datapath == "compiled"
         with ExitStack() as parts:
@@ -47,16 +51,17 @@ class LocalHost:
             )
             attacker = keep(closing(Poller("attacker", events.on_failure)))
             taps = keep(closing(Taps(attacker, events.on_intercepted)))
-            sniffer = keep(closing(Sniffer(self.stacks, reports, events.on_sniffed)))
+            sniffer = keep(closing(Sniffer(self.stacks, reports, events.on_sniffed, links.watch)))
+            self._monitor = keep(closing(RouteMonitor()))
             self.close = parts.pop_all().close
         forwarding = Forwarding(self.stacks, links, taps)
         self.set_links, self.remove_link, self.ifindex = links.set, links.remove, links.ifindex
         self.start_trace = links.delay.start_trace
         self.install, self.uninstall = forwarding.install, forwarding.uninstall
         self.send, self.sync, self.take_lost_nodes = agents.send, agents.sync, agents.take_lost
-        self._sniffer = sniffer
+        self.add_names, self.config_path = self.runtime.add_names, self.runtime.config_path
+        self.write_config, self.sniff_only = self.runtime.write_config, sniffer.sniff_only
         self._swept_s = time.monotonic()
-        self._sniffed: set[int] = set()
 
     def now_us(self) -> int:
         return time.monotonic_ns() // 1000
@@ -66,12 +71,16 @@ class LocalHost:
             if replaced := self.stacks.get(spec.node):
                 self.links.detach(spec.node)
                 replaced.close()
-            elif spec.kind is NodeKind.GROUND and not self._verifies:
-                self.links.watch(spec.node)  # no agent holds its programs' packets
-            self.stacks[spec.node] = stack
-            node_setup.prepare(spec, stack, self.links.delay.chains(), self._verifies)
+            self.stacks[spec.node], self._specs[spec.node] = stack, spec
+            node_setup.prepare(spec, stack, self.links.delay.chains(), self._settings)
             self.links.attach(spec.node)
-            self._agents.serve(spec.node, stack)
+            if spec.node in self._with_programs:
+                self._report_unrouted(spec.node)
+            elif spec.kind is NodeKind.GROUND and not self._settings.verifies:
+                self.watch(spec.node)  # no agent holds its programs' packets
+            if spec.kind is NodeKind.SATELLITE and self._settings.has_daemons:
+                self._monitor.follow(spec.node, stack)
+            self._serve(spec.node)
         return self._agents.await_public_keys([spec.node for spec in specs])
 
     def restart_nodes(self, specs: Sequence[NodeSpec]) -> dict[int, bytes]:
@@ -82,17 +91,17 @@ class LocalHost:
             self._earlier_drops.update(self._drops(set(nodes)))
             return self.start_nodes(specs)
         for node in nodes:
-            self._agents.serve(node, self.stacks[node])
+            self._serve(node)
         return self._agents.await_public_keys(nodes)
 
-    def sniff_only(self, satellites: set[int]) -> None:
-        for satellite in satellites ^ self._sniffed:
-            self.links.watch(satellite, 1 if satellite in satellites else -1)
-        self._sniffed = satellites
-        self._sniffer.sniff_only(satellites)
-
     def watch(self, node: int) -> None:
-        self.links.watch(node)
+        if node not in self._with_programs:
+            self._with_programs.add(node)
+            self.links.watch(node)
+            self._report_unrouted(node)
+
+    def delivered_packets(self, node: int) -> int:
+        return self.stacks[node].delivered_packets()
 
     def is_queueing(self, path: tuple[int, ...]) -> bool:
         with suppress(KeyError, OSError):  # a link or a node has just gone
@@ -101,6 +110,18 @@ class LocalHost:
 
     def command_prefix(self, node: int) -> list[str]:
         return self.runtime.command_prefix(node, self.stacks[node])
+
+    def program_prefix(self, node: int) -> list[str]:
+        return self.runtime.program_prefix(self._specs[node], self.stacks[node])
+
+    def python_prefix(self, node: int) -> list[str]:
+        return [*self.command_prefix(node), self.runtime.python, "-P"]
+
+    def take_route_changes(self) -> list[RouteChange]:
+        far_end = self.links.far_end
+        return [
+            RouteChange(node, to, far_end(ifindex)) for node, to, ifindex in self._monitor.take()
+        ]
 
     def routes(self, node: int) -> list[tuple[str, int]]:
         neighbours = {interface_name(other): other for other in self.links.neighbours(node)}
@@ -126,6 +147,14 @@ class LocalHost:
         drops["unreported"] = self._agents.unreported
         return HostHealth(drops, self.links.delay.health(), work)
 
+    def _serve(self, node: int) -> None:
+        carries_ipv4 = node_setup.is_guarded(self._specs[node], self._settings)
+        self._agents.serve(node, self.stacks[node], carries_ipv4)
+
+    def _report_unrouted(self, node: int) -> None:
+        if not node_setup.is_guarded(self._specs[node], self._settings):  # else it always does
+            node_setup.report_unrouted(self._specs[node], self.stacks[node])
+
     def _drops(self, nodes: set[int]) -> dict[str, int]:
         return {
             "queue_drops": sum(self.stacks[node].queue_drops() for node in nodes),
@@ -141,9 +170,9 @@ def _open_runtime(settings: HostSettings, events: HostEvents) -> Runtime:
     if settings.backends.runtime == "namespaces":
         return NamespaceRuntime()
     # Docker's SDK takes a while to import, and namespaces do not need it.
-    from starveri.emulation.host.runtimes import engine, image
+    from starveri.emulation.host.runtimes import engine
     from starveri.emulation.host.runtimes.containers import DockerRuntime
 
-    client = engine.connect()
-    node_image = image.node_image(client, settings.node_image, events.on_progress)
-    return DockerRuntime(client, node_image, settings.network_name)
+    return DockerRuntime(
+        engine.connect(), settings.node_image, settings.network_name, events.on_progress
+    )

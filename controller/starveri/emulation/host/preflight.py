@@ -45,6 +45,8 @@ def examine() -> list[Finding]:
         findings.append(Finding("netem", _no_netem(), is_needed=False))
         findings.append(Finding("eBPF", _no_ebpf(), is_needed=False))
     findings.append(Finding("the compiled core", _no_core(), is_needed=False))
+    no_bird = None if shutil.which("bird") else "OSPF in namespaces needs `sudo apt install bird2`."
+    findings.append(Finding("BIRD", no_bird, is_needed=False))
     return [*findings, Finding("Docker", no_docker(), is_needed=False)]
 
 
@@ -64,11 +66,14 @@ def choose(
     nodes = scenario.satellite_count + len({p for f in scenario.flows for p in (f.src, f.dst)})
     if nodes > MAX_NODE:
         raise InputError(f"{nodes} nodes are too many to run live: the most is {MAX_NODE}.")
-    if scenario.node_image and runtime == "namespaces":
-        raise InputError("nodes.image needs containers. Remove it, or use `--runtime docker`.")
+    images = {"nodes.image": scenario.node_image}
+    images |= {f"programs[{n}].image": program.image for n, program in enumerate(scenario.programs)}
+    image_key = next((key for key, image in images.items() if image), None)
+    if image_key and runtime == "namespaces":
+        raise InputError(f"{image_key} needs containers. Remove it, or use `--runtime docker`.")
     for lack in (_not_linux, _no_rights, _no_netfilterqueue):
         _require(lack())
-    if runtime == "docker" or scenario.node_image:
+    if runtime == "docker" or image_key:
         _require(no_docker())
         runtime = "docker"
     elif runtime is None:
@@ -76,7 +81,8 @@ def choose(
         runtime = "docker" if suits_docker else "namespaces"
     for tool in ["nsenter"] if runtime == "docker" else _PACKAGES:
         _require(_no_tool(tool))
-    _require(_too_few_descriptors(nodes * _DESCRIPTORS_PER_NODE[runtime] + _SPARE_DESCRIPTORS))
+    per_node = _DESCRIPTORS_PER_NODE[runtime] + len(scenario.programs) + 2 * bool(scenario.routing)
+    _require(_too_few_descriptors(nodes * per_node + _SPARE_DESCRIPTORS))
     _require(_too_little_memory(_BASE_MB + nodes * _MB_PER_NODE[runtime], runtime))
     _require(_no_kernel_basics())
     if links in _LINKS_LACKS:

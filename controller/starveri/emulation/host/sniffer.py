@@ -16,18 +16,23 @@ _HEADERS_BYTES = 400
 
 class Sniffer:
     def __init__(
-        self, stacks: Mapping[int, Stack], poller: Poller, on_packet: Callable[[int, bytes], None]
+        self,
+        stacks: Mapping[int, Stack],
+        poller: Poller,
+        on_packet: Callable[[int, bytes], None],
+        watch: Callable[[int, int], None],
     ) -> None:
         self._stacks, self._poller, self._on_packet = stacks, poller, on_packet
+        self._watch = watch
         self._sockets: dict[int, socket.socket] = {}
         self._closer = ThreadPoolExecutor(1)  # the kernel takes milliseconds to close one
 
     def sniff_only(self, satellites: set[int]) -> None:
         for satellite in self._sockets.keys() - satellites:
-            listening = self._sockets.pop(satellite)
-            self._poller.forget(listening.fileno())
-            self._closer.submit(listening.close)
+            self._stop(satellite)
+            self._watch(satellite, -1)
         for satellite in satellites - self._sockets.keys():
+            self._watch(satellite, 1)
             with self._stacks[satellite].entered():
                 protocol = socket.htons(_IPV6_ETHERTYPE)
                 listening = socket.socket(socket.AF_PACKET, socket.SOCK_DGRAM, protocol)
@@ -37,8 +42,14 @@ class Sniffer:
             self._poller.watch(listening.fileno(), partial(self._read, satellite, listening))
 
     def close(self) -> None:
-        self.sniff_only(set())
+        for satellite in list(self._sockets):
+            self._stop(satellite)
         self._closer.shutdown()
+
+    def _stop(self, satellite: int) -> None:
+        listening = self._sockets.pop(satellite)
+        self._poller.forget(listening.fileno())
+        self._closer.submit(listening.close)
 
     def _read(self, satellite: int, listening: socket.socket) -> None:
         try:

@@ -6,6 +6,7 @@ from itertools import count, pairwise
 from starveri.emulation.attacks.copies import copy_address
 from starveri.emulation.attacks.sabotage import Tap
 from starveri.emulation.host.interface import (
+    ANNOUNCE_METRIC,
     ArrivalRoute,
     Bounce,
     Intercept,
@@ -51,6 +52,10 @@ class AttackRules:
                 raise InputError(
                     "the attack's reroute enters an untimed uplink, which is a tunnel."
                 )
+        if session.advertiser is not None:
+            walk = session.detour.nodes[:-1] if session.detour else ()
+            if session.advertiser not in walk or max(walk) >= self._nodes.satellite_count:
+                raise InputError("the attack's advertiser is not on a reroute between satellites.")
         for tap in session.taps:
             along, end = tap.copy_along, session.paths[tap.leg][-1]
             is_in_space = max(along, default=0) < self._nodes.satellite_count
@@ -61,7 +66,9 @@ class AttackRules:
 
     def of(self, session: Session) -> Iterator[Rule]:
         route = session.route
-        if session.detour:
+        if session.advertiser is not None:
+            yield from _of_lie(session, session.advertiser)
+        elif session.detour:
             yield from self._of_detour(session.detour, route)
         for tap in session.taps:
             for node, following in pairwise(tap.copy_along):
@@ -103,3 +110,15 @@ class AttackRules:
         tap_id = next(self._tap_ids)
         self._taps[tap_id] = tap, route
         return Intercept(link[0], address, link[1], tap_id, tap.hold_ms)
+
+
+def _of_lie(session: Session, advertiser: int) -> Iterator[Rule]:
+    """All others now lead to the advertiser, so it needs a way on that does not ask them."""
+    assert session.detour
+    address, nodes = session.false_address, session.detour.nodes
+    onward = nodes[nodes.index(advertiser) :]
+    if session.scheme == "unverified":
+        onward += (session.route.dst,)
+    yield StaticRoute(advertiser, address, onward[1], ANNOUNCE_METRIC)
+    for before, node, following in zip(onward, onward[1:], onward[2:], strict=False):
+        yield ArrivalRoute(node, address, before, following)

@@ -10,6 +10,7 @@ from starveri.emulation.scheduling.nodes import Nodes
 from starveri.emulation.scheduling.outbox import Outbox
 from starveri.emulation.scheduling.session import Session
 from starveri.emulation.scheduling.topology import Topology
+from starveri.scenario.model import Scenario
 from starveri_agent.messages import Join, Leave
 from starveri_agent.protocol.addresses import node_address
 
@@ -19,11 +20,12 @@ _CHOSEN_METRIC = 1
 
 class Installer:
     def __init__(
-        self, host: Host, nodes: Nodes, topology: Topology, outbox: Outbox, encrypts: bool
+        self, host: Host, nodes: Nodes, topology: Topology, outbox: Outbox, scenario: Scenario
     ) -> None:
         self.used_nodes: set[int] = set()
         self.attack_rules = AttackRules(nodes, topology)
-        self._host, self._topology, self._outbox, self._encrypts = host, topology, outbox, encrypts
+        self._host, self._topology, self._outbox = host, topology, outbox
+        self._encrypts, self._has_daemons = scenario.verification.encrypt, bool(scenario.routing)
         self._next_hops: dict[tuple[int, int], int] = {}  # the user's, by node and destination
 
     def install(self, session: Session, ground_delays_ms: Mapping[Pair, float]) -> None:
@@ -32,7 +34,10 @@ class Installer:
         self.used_nodes |= session.nodes
         for ends in session.links:
             self._topology.acquire(ends, ground_delays_ms)
-        rules = [*self._labels(session), *_routes_back(session), *self.attack_rules.of(session)]
+        routes = [*self._labels(session), *_routes_back(session)]
+        if self._has_daemons and session.scheme != "epic":  # whose labels name every link
+            routes = [route for route in routes if not _is_for_daemons(route, session)]
+        rules = [*routes, *self.attack_rules.of(session)]
         self._host.install(f"session {session.route.session}", rules)
         self._share_keys(session)
 
@@ -80,6 +85,13 @@ class Installer:
         for member in session.members:
             ifindex = ground_ifindexes.get(member, 0)
             outbox.put(Join(member, route, is_epic, ifindex, MAX_FLIGHT_US, self._encrypts))
+
+
+def _is_for_daemons(route: StaticRoute, session: Session) -> bool:
+    """All is, but for a label's hop on a ground link, a place's own hop and the user's choice."""
+    ends = session.route.src, session.route.dst
+    is_downlink = route.address == session.route.labels[-1]
+    return not (route.node in ends or is_downlink or route.metric == _CHOSEN_METRIC)
 
 
 def _key_sharers(session: Session) -> Iterator[Pair]:

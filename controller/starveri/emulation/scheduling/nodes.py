@@ -1,38 +1,67 @@
 """The nodes' numbers: satellites go by their ids, and ground nodes come after them."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 from starveri.emulation.host.interface import NodeKind, NodeSpec
 from starveri.errors import InputError
 from starveri.planning.legs import Node
-from starveri.scenario.model import Flow, Place
+from starveri.scenario.model import Flow, Place, Program, Scenario
+from starveri_agent.protocol.addresses import MAX_NODE
 
 Path = tuple[int, ...]  # of nodes
 Direction = tuple[int, int]  # the source's and the destination's node
 
 
 class Nodes:
-    def __init__(self, satellite_count: int) -> None:
-        self.satellite_count = satellite_count
-        self.of_place: dict[Place, int] = {}
+    def __init__(self, scenario: Scenario) -> None:
+        self.satellite_count = scenario.satellite_count
+        self.of_place: dict[Place, int] = {}  # those that run
         self.places: dict[int, Place] = {}
+        self.reserved: dict[int, Place] = {}  # those too that have a number and wait to be started
+        self._numbers: dict[Place, int] = {}
+        self._programs = scenario.programs
 
     def __len__(self) -> int:
         return self.satellite_count + len(self.places)
 
+    def __contains__(self, node: int) -> bool:
+        return node in range(self.satellite_count) or node in self.places
+
+    def __iter__(self) -> Iterator[int]:
+        return iter([*range(self.satellite_count), *self.places])
+
+    def reserve(self, place: Place) -> int:
+        if place not in self._numbers:
+            if (node := self.satellite_count + len(self._numbers)) > MAX_NODE:
+                raise InputError(f"a live network has room for {MAX_NODE + 1} nodes.")
+            self.reserved[node], self._numbers[place] = place, node
+        return self._numbers[place]
+
     def add(self, place: Place) -> None:
-        if place not in self.of_place:
-            node = len(self)
-            self.places[node], self.of_place[place] = place, node
+        node = self.reserve(place)
+        self.places[node], self.of_place[place] = place, node
 
     def kind(self, node: int) -> NodeKind:
         return NodeKind.SATELLITE if node < self.satellite_count else NodeKind.GROUND
 
+    def programs(self, node: int) -> list[Program]:
+        return [
+            program for program in self._programs if program.is_on(self.reserved.get(node, node))
+        ]
+
     def specs(self, nodes: Iterable[int]) -> list[NodeSpec]:
-        return [NodeSpec(node, self.kind(node)) for node in nodes]
+        """Of several images for one node, the last counts."""
+        specs = []
+        for node in nodes:
+            programs = self.programs(node)
+            image = next((program.image for program in programs[::-1] if program.image), None)
+            mounts = {mount.target: mount for program in programs for mount in program.files}
+            outermost_first = tuple([mounts[target] for target in sorted(mounts)])
+            specs.append(NodeSpec(node, self.kind(node), image, outermost_first))
+        return specs
 
     def name_of(self, node: int) -> str:
-        return self.places[node].name if node in self.places else f"sat{node}"
+        return self.reserved[node].name if node in self.reserved else f"sat{node}"
 
     def direction(self, flow: Flow) -> Direction:
         return self.of_place[flow.src], self.of_place[flow.dst]

@@ -11,6 +11,7 @@ from starveri.emulation.attacks.sabotage import Attack, NotApplicableError, Sabo
 from starveri.emulation.host.interface import Host, Pair
 from starveri.emulation.scheduling import buffers
 from starveri.emulation.scheduling.clock import MAX_FLIGHT_US, Clock
+from starveri.emulation.scheduling.hold_down import HoldDown
 from starveri.emulation.scheduling.installer import Installer
 from starveri.emulation.scheduling.nodes import Direction, Nodes
 from starveri.emulation.scheduling.outbox import Outbox
@@ -25,7 +26,7 @@ from starveri.emulation.scheduling.session import (
     live_legs,
 )
 from starveri.emulation.scheduling.topology import Topology
-from starveri.planning.plan import Plan
+from starveri.planning.plan import Plan, Segment
 from starveri.planning.planner import Planner, plan_flows
 from starveri.scenario.model import Flow, Outage
 from starveri_agent.messages import SetLimits, SetSendingRule
@@ -37,6 +38,7 @@ from starveri_agent.protocol.timing import limit_us
 LOOKAHEAD_S = 2.0
 _REPORTS_US = 500_000  # time for the last packets' reports to come in
 _SYNC_PATIENCE_S = 1.0
+_NO_DAEMON = 'no routing daemon runs. Add [routing] protocol = "ospf" to the scenario'
 
 
 @dataclass
@@ -63,8 +65,10 @@ class Scheduler:
     outbox: Outbox
 
     def __post_init__(self) -> None:
-        self._rules = rules = self.clock.scenario.verification
-        self.installer = Installer(self.host, self.nodes, self.topology, self.outbox, rules.encrypt)
+        scenario = self.clock.scenario
+        self._rules = rules = scenario.verification
+        self._hold_down = HoldDown(scenario.step_s) if scenario.routing else None
+        self.installer = Installer(self.host, self.nodes, self.topology, self.outbox, scenario)
         self.prober = Prober(self.outbox, rules.probe_period_s)
         self.flows: list[Flow] = []
         self.attack: Attack | None = None
@@ -171,15 +175,20 @@ class Scheduler:
 
     def _plan(self, index: int) -> LiveStep:
         time_s = self._time_s(index)
-        snapshot = self.constellation.snapshot(
-            time_s, list(self.nodes.of_place), self.outage_at(time_s)
-        )
+        outage = self.outage_at(time_s)
+        avoided = outage | self._hold_down.at(index) if self._hold_down else outage
+        snapshot = self.constellation.snapshot(time_s, list(self.nodes.of_place), avoided)
+        if self._hold_down:
+            self._hold_down.note(index, outage, snapshot)
         plans, scenario = {}, replace(self.clock.scenario, links=self.topology.links)
         for plan in plan_flows(snapshot, self.flows, scenario, self.planner):
             if self.clock.is_about_to_loop(index):
                 plan = Plan(plan.flow, "scenario-restart", "the scenario is about to start again")
             elif self.scheme == "epic" and len(plan.path) > epic.MAX_SATELLITES:
                 plan = Plan(plan.flow, "path-too-long", "EPIC's fields would not fit one option")
+            elif self.scheme == "unverified" and scenario.routing and plan.ok:
+                whole = Segment(plan.path, sum(part.delay_ms for part in plan.segments), None)
+                plan = replace(plan, segments=(whole,))  # no label leads packets to a relay
             src, dst = self.nodes.direction(plan.flow)
             plans[src, dst], plans[dst, src] = plan, plan.reversed()
         return LiveStep(index, snapshot, plans, self._ground_delays_ms(snapshot))
@@ -194,8 +203,11 @@ class Scheduler:
                 sabotage = self.attack(step.snapshot, plan)
             except NotApplicableError as why:
                 step.unattacked[direction] = str(why)
+        if sabotage and sabotage.advertiser is not None and not self.clock.scenario.routing:
+            sabotage, step.unattacked[direction] = None, _NO_DAEMON
         damage = sabotage and (
             sabotage.reroute,
+            sabotage.advertiser,
             tuple((t.leg, t.copy_along) for t in sabotage.taps),
         )
         key = direction, tuple([s.path for s in plan.segments]), damage, self._generation

@@ -12,7 +12,7 @@ from starveri.emulation.scheduling.nodes import Nodes, Path
 from starveri.planning.legs import legs_of
 from starveri.planning.plan import Plan
 from starveri.scenario.model import Links
-from starveri_agent.protocol.addresses import UPLINK
+from starveri_agent.protocol.addresses import UPLINK, node_address
 from starveri_agent.protocol.session import Route
 from starveri_agent.protocol.timing import NO_LIMIT_US
 
@@ -114,6 +114,17 @@ class Session:
     @property
     def taps(self) -> tuple[Tap, ...]:
         return self.sabotage.taps if self.sabotage else ()
+
+    @property
+    def advertiser(self) -> int | None:
+        return self.sabotage.advertiser if self.sabotage else None
+
+    @property
+    def false_address(self) -> bytes:
+        """What an advertiser announces: the destination that packets have on the detour."""
+        if self.scheme == "unverified" or self.detour is None:
+            return node_address(self.route.dst)
+        return self.route.label(self.detour.leg)
 
     @property
     def attack_paths(self) -> list[Path]:

@@ -7,6 +7,7 @@ from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
+from numpy.typing import NDArray
 
 from starveri.constellation.snapshot import Snapshot
 from starveri.emulation.host.interface import Host, Link, Pair, pair
@@ -44,6 +45,25 @@ class Topology:
 
     def is_in_grid(self, ends: Pair) -> bool:
         return ends in self._grid_index
+
+    def is_dead(self, ends: Pair) -> bool:
+        index = self._grid_index.get(ends)
+        return (
+            ends in self._outage.links
+            or not self._outage.satellites.isdisjoint(ends)
+            or (index is not None and not self._grid_in_sight[index])
+        )
+
+    def working_ground_links(self) -> frozenset[Pair]:
+        return frozenset(ends for ends in self._ground_delay_us if not self.is_dead(ends))
+
+    def working_grid(self) -> NDArray[np.bool_]:
+        """For each of the layout's links."""
+        working = self._grid_in_sight.copy()
+        failed = {pair(a, b) for a in self._outage.satellites for b in self._neighbours[a]}
+        indices = map(self._grid_index.get, failed | self._outage.links)
+        working[[index for index in indices if index is not None]] = False
+        return working
 
     def acquire(self, ends: Pair, ground_delays_ms: Mapping[Pair, float]) -> None:
         """Note that routes use a link. A ground link exists only while some do."""
@@ -112,12 +132,7 @@ class Topology:
     def _link(self, ends: Pair) -> Link:
         index = self._grid_index.get(ends)
         delay_us = self._ground_delay_us[ends] if index is None else self._grid_delay_us.item(index)
-        is_dead = (
-            ends in self._outage.links
-            or not self._outage.satellites.isdisjoint(ends)
-            or (index is not None and not self._grid_in_sight[index])
-        )
-        quality = _DEAD if is_dead else self.quality(ends)
+        quality = _DEAD if self.is_dead(ends) else self.quality(ends)
         if (limit_ms := self._buffer_limits_ms.get(ends, math.inf)) < quality.buffer_ms:
             quality = replace(quality, buffer_ms=limit_ms)
         return Link(ends, delay_us, quality, index is None)

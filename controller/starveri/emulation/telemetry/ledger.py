@@ -13,7 +13,7 @@ from starveri.emulation.scheduling.session import Session, from_the_ground
 from starveri_agent.messages import PacketReport, ProbeReport, RefusalReport, Report, TrafficReport
 from starveri_agent.node import ACCEPTED, SENT, packet_mark
 from starveri_agent.protocol import icmp, ipv6, option, sealing
-from starveri_agent.protocol.addresses import UPLINK, read_label
+from starveri_agent.protocol.addresses import UPLINK, node_of, read_label
 from starveri_agent.protocol.timing import elapsed_us
 from starveri_agent.protocol.verdict import Reason
 
@@ -125,9 +125,7 @@ class Ledger:
     ) -> None:
         self.lock = threading.RLock()
         self.totals: defaultdict[tuple[int, int], Totals] = defaultdict(Totals)
-        self.rejected_without_plan: Counter[str] = (
-            Counter()
-        )  # rejected packets that belong to no plan
+        self.rejected_without_plan: Counter[str] = Counter()
         self.recent: deque[Verdict] = deque(maxlen=_RECENT_VERDICTS)
         self._clock, self._prober, self._sessions = clock, prober, sessions
         self._is_queueing = is_queueing
@@ -168,16 +166,18 @@ class Ledger:
             return
         of_copy = read_copy_address(packet[ipv6.DESTINATION])
         label = of_copy or read_label(packet[ipv6.DESTINATION])
-        session = self._sessions.get(label.session) if label else None
+        session = self._sessions.get(label.session) if label else self._unverified_flow(packet)
         if session is None:
             return
         now_us = self._clock.now_us()
-        limits = session.limits_near(self._clock.step_at(_sent_us(packet, now_us)))
+        sent_us = _sent_us(packet, now_us) if label else now_us
+        limits = session.limits_near(self._clock.step_at(sent_us))
         if satellite not in limits.risk_satellites:
             return
         with self.lock:
             record = self._record_of(packet)
-            identity = session.route.session, packet_mark(packet)
+            mark = packet_mark(packet) if label else hash(packet[ipv6.SOURCE.start :])
+            identity = session.route.session, mark
             totals = self.totals[session.route.src, session.route.dst]
             if of_copy:
                 record.copied_to = satellite
@@ -190,6 +190,16 @@ class Ledger:
                 self._in_risk.put(identity, True, now_us)
                 totals.entered_risk += 1
                 totals.missed += identity in self._accepted
+
+    def _unverified_flow(self, packet: bytes) -> Session | None:
+        """Its newest session, under the scheme that has no labels."""
+        ends = node_of(packet[ipv6.SOURCE]), node_of(packet[ipv6.DESTINATION])
+        for session in reversed(list(self._sessions.values())):
+            if session.scheme != "unverified":
+                break
+            if (session.route.src, session.route.dst) == ends:
+                return session
+        return None
 
     def _record_of(self, packet: bytes) -> PacketRecord:
         return self._record(icmp.read_echo(packet), sealing.fingerprint(packet))

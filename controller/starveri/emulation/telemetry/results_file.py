@@ -1,7 +1,7 @@
 """A run's results file: one JSON object a line, written as things happen.
 
-Each line has a `kind`: one "run" line comes first, then "step", "ping" and "traffic" lines. A line
-is written whole, so the file can be read whenever and however the run ends.
+Each line has a `kind`: one "run" line comes first, then "step", "ping", "traffic" and "convergence"
+lines. A line is written whole, so the file can be read whenever and however the run ends.
 """
 
 import json
@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any, Protocol, Self
 
 from starveri.emulation.scheduling.scheduler import LiveStep
-from starveri.emulation.telemetry.results import PingResult, TrafficResult
+from starveri.emulation.telemetry.results import PingResult
 from starveri.errors import InputError, StarVeriError
 from starveri.scenario.model import Scenario
 
@@ -53,14 +53,11 @@ class ResultsFile:
 
     def follow(self, net: Run) -> None:
         start = net.scenario.start.isoformat()
-        self._write("run", {"format": FORMAT, "start": start, **net.facts()})
-        net.step_listeners.append(lambda step: self._write("step", net.step_state(step)))
-        net.ping_listeners.append(lambda result: self._write("ping", asdict(result)))
+        self.write("run", {"format": FORMAT, "start": start, **net.facts()})
+        net.step_listeners.append(lambda step: self.write("step", net.step_state(step)))
+        net.ping_listeners.append(lambda result: self.write("ping", asdict(result)))
 
-    def add_traffic(self, result: TrafficResult) -> None:
-        self._write("traffic", asdict(result))
-
-    def _write(self, kind: str, fields: dict[str, Any]) -> None:
+    def write(self, kind: str, fields: dict[str, Any]) -> None:
         line = json.dumps({"kind": kind, **fields}, allow_nan=False).encode() + b"\n"
         try:
             with self._lock:

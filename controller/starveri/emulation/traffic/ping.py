@@ -1,4 +1,4 @@
-"""Runs the system's own `ping` on a ground node, and tells what became of each packet."""
+"""Runs the system's own `ping` on a node, and tells what became of each packet."""
 
 import math
 import os
@@ -54,6 +54,8 @@ class PingContext:
     name_of: Callable[[int], str]
     check: Callable[[], None]
     on_result: Callable[[PingResult], None]
+    # With a satellite at an end: the satellites on the path now, and its delay.
+    plain_way: Callable[[], tuple[tuple[int, ...], float] | None]
 
 
 class Ping:
@@ -132,6 +134,11 @@ class Ping:
             self._last_line = line
             if (reply := _REPLY_LINE.search(line)) and int(reply[1]) >= self._next_seq:
                 self._printed_rtts_ms.setdefault(int(reply[1]), float(reply[2]))
+                if way := self._context.plain_way():
+                    with self._context.ledger.lock:
+                        for kind in (ECHO_REQUEST, ECHO_REPLY):
+                            record = self._records[kind, int(reply[1])]
+                            record.path, record.delay_ms = way
 
     def _note_progress(self, has_ended: bool) -> None:
         """Set when each packet's result will be final: soon after its end, else after a wait."""

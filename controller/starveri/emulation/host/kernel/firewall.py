@@ -8,7 +8,7 @@ import sys
 from collections.abc import Mapping, Sequence
 from functools import cache
 from socket import AF_INET6
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 from pyroute2.netlink import NLM_F_APPEND, NLM_F_CREATE, NLM_F_DUMP
 from pyroute2.netlink.nfnetlink import NFNL_SUBSYS_NFTABLES, NFNL_SUBSYS_QUEUE, nfgen_msg
@@ -21,6 +21,7 @@ PREROUTING, POSTROUTING = 0, 4
 _BATCH_BEGIN, _BATCH_END = 16, 17
 _VERDICT_REGISTER, _REGISTER = 0, 1
 _DROP, _ACCEPT = 0, 1
+_COMPARISONS = {"==": 0, "!=": 1, "<": 2, ">": 4}
 
 
 class _Expression(NamedTuple):
@@ -71,9 +72,14 @@ def leaving_on(ifindex: int) -> Rule:
 
 
 def bound_for(prefix: bytes, from_byte: int = 0) -> Rule:
-    network_header, at = 1, 24 + from_byte
-    load = _expression("payload", dreg=_REGISTER, base=network_header, offset=at, len=len(prefix))
-    return load + _expression("cmp", prefix, sreg=_REGISTER, op=nft.Cmp.NFT_CMP_EQ)
+    return has_bytes(24 + from_byte, prefix)
+
+
+def has_bytes(at: int, data: bytes, comparison: Literal["==", "!=", "<", ">"] = "==") -> Rule:
+    """Counted from the start of the IP header, and compared as one big-endian number."""
+    network_header = 1
+    load = _expression("payload", dreg=_REGISTER, base=network_header, offset=at, len=len(data))
+    return load + _expression("cmp", data, sreg=_REGISTER, op=_COMPARISONS[comparison])
 
 
 def accept() -> Rule:
@@ -90,10 +96,11 @@ def enqueue(queue: int, next_chain_if_unserved: bool = False) -> Rule:
     return (_Expression("target", (("name", "NFQUEUE"), ("rev", 3), ("info", info))),)
 
 
-def install(netfilter: Netlink, chains: Sequence[Chain]) -> None:
-    commands = [_new_table()]
+def install(netfilter: Netlink, chains: Sequence[Chain], family: int = AF_INET6) -> None:
+    commands = [_new_table(family)]
     for name, hook, priority, rules, drops_the_rest in chains:
-        commands += [_new_chain(name, hook, priority, drops_the_rest), *_new_rules(name, rules)]
+        commands.append(_new_chain(name, hook, priority, drops_the_rest, family))
+        commands += _new_rules(name, rules, family)
     _commit(netfilter, commands)
 
 
@@ -130,23 +137,25 @@ def bind_queue(queue: int, copied_bytes: int, most_packets: int) -> bytes:
     return encoded(_QueueSettings, NFNL_SUBSYS_QUEUE << 8 | configure, 0, settings, res_id=queue)
 
 
-def _command(kind: Any, number: int, flags: int, settings: Mapping[str, object]) -> bytes:
+def _command(
+    kind: Any, number: int, flags: int, settings: Mapping[str, object], family: int = AF_INET6
+) -> bytes:
     table = {"NAME" if kind is nft.nft_table_msg else "TABLE": "starveri"}
     number |= NFNL_SUBSYS_NFTABLES << 8
-    return encoded(kind, number, flags, {**table, **settings}, nfgen_family=AF_INET6)
+    return encoded(kind, number, flags, {**table, **settings}, nfgen_family=int(family))
 
 
 @cache
-def _new_table() -> bytes:
-    return _command(nft.nft_table_msg, nft.NFT_MSG_NEWTABLE, NLM_F_CREATE, {})
+def _new_table(family: int) -> bytes:
+    return _command(nft.nft_table_msg, nft.NFT_MSG_NEWTABLE, NLM_F_CREATE, {}, family)
 
 
 @cache
-def _new_chain(name: str, hook: int, priority: int, drops_the_rest: bool) -> bytes:
+def _new_chain(name: str, hook: int, priority: int, drops_the_rest: bool, family: int) -> bytes:
     at = {"attrs": [("NFTA_HOOK_HOOKNUM", hook), ("NFTA_HOOK_PRIORITY", priority)]}
     policy = _DROP if drops_the_rest else _ACCEPT
     settings = {"NAME": name, "HOOK": at, "POLICY": policy, "TYPE": "filter"}
-    return _command(nft.nft_chain_msg, nft.NFT_MSG_NEWCHAIN, NLM_F_CREATE, settings)
+    return _command(nft.nft_chain_msg, nft.NFT_MSG_NEWCHAIN, NLM_F_CREATE, settings, family)
 
 
 @cache
@@ -154,15 +163,16 @@ def _about_rules(number: int, flags: int, chain: str) -> bytes:
     return _command(nft.nft_rule_msg, number, flags, {"CHAIN": chain})
 
 
-def _new_rules(chain: str, rules: Sequence[Rule]) -> list[bytes]:
+def _new_rules(chain: str, rules: Sequence[Rule], family: int = AF_INET6) -> list[bytes]:
+    place: dict[str, Any] = {"chain": chain, "family": family}
     return [
-        _new_rule(*[part.data for part in rule], chain=chain, form=tuple([p[:2] for p in rule]))
+        _new_rule(*[part.data for part in rule], form=tuple([part[:2] for part in rule]), **place)
         for rule in rules
     ]
 
 
 @templated
-def _new_rule(*data: bytes, chain: str, form: tuple[Any, ...]) -> bytes:
+def _new_rule(*data: bytes, chain: str, form: tuple[Any, ...], family: int = AF_INET6) -> bytes:
     expressions = []
     for (name, given), value in zip(form, data, strict=True):
         settings = dict(given)
@@ -174,7 +184,9 @@ def _new_rule(*data: bytes, chain: str, form: tuple[Any, ...]) -> bytes:
         inner = {"attrs": [(f"NFTA_{name}_{key}".upper(), v) for key, v in settings.items()]}
         expressions.append({"attrs": [("NFTA_EXPR_NAME", name), ("NFTA_EXPR_DATA", inner)]})
     rule = {"CHAIN": chain, "EXPRESSIONS": expressions}
-    return _command(nft.nft_rule_msg, nft.NFT_MSG_NEWRULE, NLM_F_CREATE | NLM_F_APPEND, rule)
+    return _command(
+        nft.nft_rule_msg, nft.NFT_MSG_NEWRULE, NLM_F_CREATE | NLM_F_APPEND, rule, family
+    )
 
 
 @cache

@@ -102,13 +102,22 @@ def attributes(data: bytes) -> Iterator[tuple[int, bytes]]:
         at += max(length + -length % 4, 4)
 
 
+def messages(data: bytes) -> Iterator[tuple[int, bytes]]:
+    """The type and the body of each in a datagram."""
+    at = 0
+    while at < len(data):
+        length, kind, *_ = _HEADER.unpack_from(data, at)
+        yield kind, data[at + _HEADER.size : at + length]
+        at += length + -length % 4
+
+
 class Netlink:
     """Belongs to the network namespace in which it was made."""
 
-    def __init__(self, protocol: int) -> None:
+    def __init__(self, protocol: int, groups: int = 0) -> None:
         self.socket = socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, protocol)
         self.socket.setsockopt(_SOL_NETLINK, _CAP_ACK, 1)
-        self.socket.bind((0, 0))
+        self.socket.bind((0, groups))
         self._asking = threading.Lock()  # else one thread could read another's error
 
     def request(self, doing: str, *messages: bytes, gone_is_fine: bool = False) -> None:
@@ -119,6 +128,8 @@ class Netlink:
             with suppress(BlockingIOError):
                 while True:
                     reply = self.socket.recv(4096, socket.MSG_DONTWAIT)
+                    if _HEADER.unpack_from(reply)[1] != NLMSG_ERROR:  # a query's answer
+                        continue
                     code = -struct.unpack_from("i", reply, _HEADER.size)[0]
                     if not (gone_is_fine and code in (errno.ESRCH, errno.ENOENT, errno.ENODEV)):
                         failure = failure or code
@@ -134,16 +145,12 @@ class Netlink:
         self.socket.send(request)
         bodies: list[bytes] = []
         while True:
-            data, at = self.socket.recv(65536), 0
-            while at < len(data):
-                length, kind, *_ = _HEADER.unpack_from(data, at)
-                body = data[at + _HEADER.size : at + length]
+            for kind, body in messages(self.socket.recv(65536)):
                 if kind == NLMSG_ERROR:
                     raise KernelError(doing, -struct.unpack_from("i", body)[0])
                 if kind == NLMSG_DONE:
                     return bodies
                 bodies.append(body)
-                at += length + -length % 4
 
     def close(self) -> None:
         with self._asking:

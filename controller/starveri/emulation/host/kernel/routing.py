@@ -1,7 +1,7 @@
 """Route netlink messages: links, addresses, routes and policy rules (see rtnetlink(7))."""
 
 from functools import cache
-from socket import AF_INET6, inet_ntop
+from socket import AF_INET, AF_INET6, inet_ntop
 
 from pyroute2.netlink import NLM_F_CREATE, NLM_F_EXCL, NLM_F_REPLACE, rtnl
 from pyroute2.netlink.rtnl.fibmsg import FR_ACT_TO_TBL, fibmsg
@@ -22,6 +22,7 @@ _DELETIONS = {rtnl.RTM_NEWROUTE: rtnl.RTM_DELROUTE, rtnl.RTM_NEWRULE: rtnl.RTM_D
 # everywhere that is right, and the neighbour table, which all namespaces share, cannot fill.
 _HARDWARE_ADDRESS = "02:53:00:00:00:01"
 _ANY_GATEWAY = "fe80::1"
+_ON_LINK = 4  # or a routing daemon would not believe in that gateway
 _UP = {"flags": IFF_UP | IFF_NOARP, "change": IFF_UP | IFF_NOARP}
 
 
@@ -45,6 +46,12 @@ def link_up(ifindex: int) -> bytes:
     return encoded(ifinfmsg, rtnl.RTM_SETLINK, 0, {}, index=ifindex, **_UP)
 
 
+@templated
+def link_query(ifindex: int) -> bytes:
+    """An end drops all until the kernel has noted that its peer is up. Being asked hastens that."""
+    return encoded(ifinfmsg, rtnl.RTM_GETLINK, 0, {}, index=ifindex)
+
+
 @cache
 def loopback_up() -> bytes:
     up = {"flags": IFF_UP, "change": IFF_UP}
@@ -61,6 +68,29 @@ def new_address(address: bytes) -> bytes:
     fields = {"family": AF_INET6, "prefixlen": 128, "flags": IFA_F_NODAD, "index": LOOPBACK_IFINDEX}
     local = {"LOCAL": inet_ntop(AF_INET6, address)}
     return encoded(ifaddrmsg, rtnl.RTM_NEWADDR, _CREATE_OR_REPLACE, local, **fields)
+
+
+@templated
+def new_link_local_address(address: bytes, ifindex: int) -> bytes:
+    fields = {"family": AF_INET6, "prefixlen": 64, "flags": IFA_F_NODAD, "index": ifindex}
+    local = {"LOCAL": inet_ntop(AF_INET6, address)}
+    return encoded(ifaddrmsg, rtnl.RTM_NEWADDR, _CREATE_OR_REPLACE, local, **fields)
+
+
+@templated
+def new_ipv4_address(address: bytes) -> bytes:
+    fields = {"family": AF_INET, "prefixlen": 32, "index": LOOPBACK_IFINDEX}
+    local = {"LOCAL": inet_ntop(AF_INET, address)}
+    return encoded(ifaddrmsg, rtnl.RTM_NEWADDR, _CREATE_OR_REPLACE, local, **fields)
+
+
+@cache
+def ipv4_route(prefix: bytes, ifindex: int, mtu_bytes: int) -> bytes:
+    dst, metrics = inet_ntop(AF_INET, prefix.ljust(4, b"\0")), [("RTAX_MTU", mtu_bytes)]
+    path = {"DST": dst, "OIF": ifindex, "METRICS": {"attrs": metrics}, "TABLE": _MAIN_TABLE}
+    kind = {"family": AF_INET, "proto": rtnl.rt_proto["static"], "type": rtnl.rt_type["unicast"]}
+    bits = 8 * len(prefix)
+    return encoded(rtmsg, rtnl.RTM_NEWROUTE, _CREATE_OR_REPLACE, path, dst_len=bits, **kind)
 
 
 def route(prefix: bytes, ifindex: int, metric: int = 1024) -> bytes:
@@ -93,8 +123,8 @@ def _route(prefix: bytes, ifindex: int, metric: int, table: int) -> bytes:
     dst = inet_ntop(AF_INET6, prefix.ljust(16, b"\0"))
     path = {"DST": dst, "GATEWAY": _ANY_GATEWAY, "OIF": ifindex, "PRIORITY": metric, "TABLE": table}
     kind = {"family": AF_INET6, "proto": rtnl.rt_proto["static"], "type": rtnl.rt_type["unicast"]}
-    bits = 8 * len(prefix)
-    return encoded(rtmsg, rtnl.RTM_NEWROUTE, _CREATE_OR_REPLACE, path, dst_len=bits, **kind)
+    kind |= {"dst_len": 8 * len(prefix), "flags": _ON_LINK}
+    return encoded(rtmsg, rtnl.RTM_NEWROUTE, _CREATE_OR_REPLACE, path, **kind)
 
 
 @templated

@@ -48,6 +48,9 @@ class Stack:
         counters = next(row for name, _, row in rows if name.strip() == interface).split()
         return int(counters[9]), int(counters[8])
 
+    def delivered_packets(self) -> int:
+        return int(self.read_proc("snmp6").partition("Ip6InDelivers")[2].split(maxsplit=1)[0])
+
     def queue_drops(self) -> int:
         """Packets that found a netfilter queue, or its socket, full."""
         rows = (line.split() for line in self.read_proc("netfilter/nfnetlink_queue").splitlines())

@@ -2,7 +2,8 @@
 
 The packet so runs ahead of its time, which its mark carries (see the agent's `marks.py`), until it
 comes where it could be seen. An agent then holds it. A link into any other watched node, and one
-with a rate, loss, jitter or trace, hands it to the delay line instead.
+with a rate, loss, jitter or trace, hands it to the delay line instead. So does every link with
+what routing daemons say to each other.
 """
 
 from starveri.emulation.host.interface import Link, Pair
@@ -11,30 +12,38 @@ from starveri.emulation.host.kernel.stack import Stack
 from starveri.emulation.host.links import ebpf_programs as programs
 from starveri.emulation.host.links import line_process
 from starveri.emulation.host.links.backend import MOST_MADE_UP_US, VethPair
-from starveri.emulation.host.links.line import CHAIN, DelayLine
+from starveri.emulation.host.links.line import CHAIN, WITHIN_NODE, DelayLine
 from starveri.scenario.model import DelayTrace
-from starveri_agent.protocol.addresses import sender_field
+from starveri_agent.protocol import ipv6
+from starveri_agent.protocol.addresses import NETWORK_PREFIX, sender_field
+
+_TO_LINE = firewall.enqueue(line_process.QUEUE)
 
 
 class Ebpf:
-    def __init__(self, ifindex_count: int, trace: DelayTrace | None) -> None:
+    def __init__(self, ifindex_count: int, trace: DelayTrace | None, has_daemons: bool) -> None:
+        elsewhere = firewall.has_bytes(ipv6.DESTINATION.start, NETWORK_PREFIX, "!=")
+        self._daemon_rules = [*WITHIN_NODE, elsewhere + _TO_LINE] if has_daemons else []
         self._programs = programs.Programs(ifindex_count)
         self._table = self._programs.table
         self._states: dict[Pair, object] = {}
-        self._line = line = DelayLine(ifindex_count, trace)
+        self._line = line = DelayLine(ifindex_count, trace, has_daemons)
         self.setup_messages, self.is_queueing = self._programs.setup_messages, line.is_queueing
         self.start_trace, self.health = line.start_trace, line.health
         self._held: dict[int, set[int]] = {}  # by node: its interfaces that lead into the line
 
     def chains(self) -> list[firewall.Chain]:
-        return [firewall.Chain(CHAIN, firewall.POSTROUTING, 10, [])]
+        return [firewall.Chain(CHAIN, firewall.POSTROUTING, 10, self._daemon_rules)]
 
     def attach(self, node: int, stack: Stack) -> None:
         self._held.pop(node, None)
+        if self._daemon_rules:
+            self._held[node] = set()
+            self._line.attach(node, stack)
 
     def shape(self, veth: VethPair, link: Link) -> None:
         is_impaired = self._line.is_impaired(link)
-        if is_impaired or any(veth.watched):
+        if is_impaired or any(veth.watched) or self._daemon_rules:
             self._line.shape(veth, link)
         for end, ifindex in enumerate(veth.ifindexes):
             row, floor_us = ifindex * programs.FIELDS, 0
@@ -75,7 +84,6 @@ class Ebpf:
             if node not in self._held:
                 self._line.attach(node, stack)
             self._held[node] = self._held.get(node, set()) ^ {ifindex}
-            queue = firewall.enqueue(line_process.QUEUE)
-            rules = [firewall.leaving_on(each) + queue for each in self._held[node]]
-            firewall.replace_rules(stack.netfilter, CHAIN, rules)
+            rules = [firewall.leaving_on(each) + _TO_LINE for each in self._held[node]]
+            firewall.replace_rules(stack.netfilter, CHAIN, [*rules, *self._daemon_rules])
             self._table[ifindex * programs.FIELDS + programs.IS_HELD] = is_held

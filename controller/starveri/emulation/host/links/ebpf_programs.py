@@ -93,11 +93,11 @@ def _is_for_the_network(otherwise: str) -> _Lines:
 def _leaving(table_fd: int) -> _Lines:
     return [
         reg(_PACKET, "=", 1),
-        *_is_for_the_network("drop"),  # as in the delay line: no multicast
         load(_TIME, 4, _PACKET, _MARK),
         reg(0, "=", _TIME),
         const(0, ">>", 30),
         jump_if(0, "==", (TIME_MARK | CROSSED_MARK) >> 30, "crossed"),
+        *_is_for_the_network("drop"),  # multicast crosses only by way of the delay line
         jump_if(0, "==", TIME_MARK >> 30, "entered"),
         call(_MONOTONIC_NS),
         const(0, "/", 1000),

@@ -23,6 +23,9 @@ from starveri_agent.constants import PROGRAMS_IFINDEX, SO_RCVBUFFORCE
 from starveri_agent.protocol.addresses import NETWORK_PREFIX
 
 CHAIN = "delay"
+WITHIN_NODE = [
+    firewall.leaving_on(i) + firewall.accept() for i in (LOOPBACK_IFINDEX, PROGRAMS_IFINDEX)
+]
 
 _QUEUE_PACKETS = 16_384
 _BUFFER_BYTES = 8 << 20
@@ -31,7 +34,8 @@ _STOPPED = "the delay line has stopped, so no link carries packets. Start the ne
 
 
 class DelayLine:
-    def __init__(self, ifindex_count: int, trace: DelayTrace | None = None) -> None:
+    def __init__(self, ifindex_count: int, trace: DelayTrace | None, has_daemons: bool) -> None:
+        self._has_daemons = has_daemons
         trace_at = table.FIELDS_PER_ROW * ifindex_count
         extras_ns = array("q", [round(ms * 1e6) for ms in trace.extra_ms] if trace else [])
         table_fd = os.memfd_create("starveri-links")
@@ -49,11 +53,8 @@ class DelayLine:
         processes.raise_priority(self._process.pid)
 
     def chains(self) -> list[firewall.Chain]:
-        rules = [
-            firewall.leaving_on(LOOPBACK_IFINDEX) + firewall.accept(),
-            firewall.leaving_on(PROGRAMS_IFINDEX) + firewall.accept(),
-            firewall.bound_for(NETWORK_PREFIX) + firewall.enqueue(table.QUEUE),
-        ]
+        carried = () if self._has_daemons else firewall.bound_for(NETWORK_PREFIX)
+        rules = [*WITHIN_NODE, carried + firewall.enqueue(table.QUEUE)]
         return [firewall.Chain(CHAIN, firewall.POSTROUTING, 10, rules, drops_the_rest=True)]
 
     def attach(self, node: int, stack: Stack) -> None:

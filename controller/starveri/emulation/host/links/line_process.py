@@ -2,9 +2,9 @@
 
 Every timer fires a little late, and over 60 links that would add up to many milliseconds. So a
 packet that the kernel has just forwarded is scheduled from when it was *due* off the link before.
-It is known again by its mark or, without eBPF, by its first bytes.
- A node that stamps a time changes those, so catching up never
-carries past a stamp, where it would make the next leg look faster than light.
+It is known again by its mark or, without eBPF, by its first bytes. A node that stamps a time
+changes those, so catching up never carries past a stamp, where it would make the next leg look
+faster than light.
 
 The loop is one function with everything in local names, as it runs for every link of every packet.
 """

@@ -5,7 +5,14 @@ from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import closing
 
-from starveri.emulation.host.interface import HostSettings, Link, Pair, interface_name, pair
+from starveri.emulation.host.interface import (
+    ANNOUNCE_METRIC,
+    HostSettings,
+    Link,
+    Pair,
+    interface_name,
+    pair,
+)
 from starveri.emulation.host.kernel import netlink, routing
 from starveri.emulation.host.kernel.stack import Stack
 from starveri.emulation.host.links.backend import FIRST_LINK_IFINDEX, LinkDelay, VethPair
@@ -14,12 +21,13 @@ from starveri.emulation.host.links.line import DelayLine
 from starveri.emulation.host.links.netem import Netem
 from starveri.errors import StarVeriError
 from starveri.scenario.model import MAX_FRAME_BYTES, DelayTrace
-from starveri_agent.protocol.addresses import node_prefix
+from starveri_agent.protocol.addresses import node_prefix, probe_address
 
 _MAX_GROUND_LINKS = 16_384
 _MTU_BYTES = MAX_FRAME_BYTES - 14  # programs get 1,500, and the longest option needs 264 more
-_BACK_ENDS: dict[str, Callable[[int, DelayTrace | None], LinkDelay]] = {
-    "netem": lambda _, trace: Netem(trace),
+_LINK_LOCAL_PREFIX = bytes.fromhex("fe80 0000 0000 0000 0000 0000 0053")
+_BACK_ENDS: dict[str, Callable[[int, DelayTrace | None, bool], LinkDelay]] = {
+    "netem": lambda _, trace, __: Netem(trace),
     "ebpf": Ebpf,
     "delay-line": DelayLine,
 }
@@ -28,12 +36,15 @@ _BACK_ENDS: dict[str, Callable[[int, DelayTrace | None], LinkDelay]] = {
 class Veths:
     def __init__(self, settings: HostSettings, stacks: Mapping[int, Stack]) -> None:
         ifindex_count = FIRST_LINK_IFINDEX + 2 * (settings.grid_link_count + _MAX_GROUND_LINKS)
-        self.delay = _BACK_ENDS[settings.backends.links](ifindex_count, settings.ground_trace)
+        self._has_daemons = settings.has_daemons
+        back_end = _BACK_ENDS[settings.backends.links]
+        self.delay = back_end(ifindex_count, settings.ground_trace, settings.has_daemons)
         self._watchers: Counter[int] = Counter()
         self._stacks = stacks
         self._unopened: set[Pair] = set()
         self._links: dict[Pair, Link] = {}
         self._ifindexes: dict[Pair, int] = {}  # at the lower node; the other's is one more
+        self._far_ends: dict[int | None, int] = {}  # by interface index
         self._free_ifindexes = list(range(ifindex_count - 2, FIRST_LINK_IFINDEX - 1, -2))
         self._neighbours: defaultdict[int, set[int]] = defaultdict(set)
         # The kernel takes tens of milliseconds to delete an interface, which a step cannot spare.
@@ -47,6 +58,9 @@ class Veths:
     def ifindex(self, node: int, neighbour: int) -> int:
         return self._ifindexes[pair(node, neighbour)] + (node > neighbour)
 
+    def far_end(self, ifindex: int | None) -> int | None:
+        return self._far_ends.get(ifindex)
+
     def open(self, node: int, neighbour: int) -> int:
         """Like `ifindex`, for a link that is about to be used or looked at.
 
@@ -59,8 +73,7 @@ class Veths:
                 if messages := self.delay.setup_messages(self.ifindex(own, other)):
                     self._stacks[own].routing.request("set a link up", *messages)
             for own, other in (ends, ends[::-1]):
-                route = routing.route(node_prefix(other), self.ifindex(own, other))
-                self._stacks[own].routing.request("add a route", route)
+                self._stacks[own].routing.request("add a route", *self._to_neighbour(own, other))
         return self.ifindex(node, neighbour)
 
     def attach(self, node: int) -> None:
@@ -122,12 +135,22 @@ class Veths:
         self._remover.shutdown()
         self.delay.close()
 
+    def _to_neighbour(self, own: int, other: int) -> list[bytes]:
+        ifindex, link = self.ifindex(own, other), self._links[pair(own, other)]
+        if not self._has_daemons or (link.is_ground_link and own > other):
+            return [routing.route(node_prefix(other), ifindex)]
+        if link.is_ground_link:
+            return [routing.route(node_prefix(other), ifindex, ANNOUNCE_METRIC)]
+        address = routing.new_link_local_address(_LINK_LOCAL_PREFIX + own.to_bytes(2), ifindex)
+        return [address, routing.route(probe_address(other), ifindex)]  # daemons do the rest
+
     def _add(self, link: Link) -> None:
         if removal := self._removals.pop(link.ends, None):
             removal.result()
         if not self._free_ifindexes:
             raise StarVeriError(f"more than {_MAX_GROUND_LINKS} ground links: use fewer flows.")
-        self._ifindexes[link.ends] = self._free_ifindexes.pop()
+        self._ifindexes[link.ends] = ifindex = self._free_ifindexes.pop()
+        self._far_ends[ifindex + 1], self._far_ends[ifindex] = link.ends
         for node, other in (link.ends, link.ends[::-1]):
             self._neighbours[node].add(other)
         if all(node in self._stacks for node in link.ends):
@@ -142,8 +165,10 @@ class Veths:
         at_a.routing.request("make a veth pair", new)
         self.delay.shape(veth, link)  # before the link is up, so that nothing crosses without delay
         at_b.routing.request("start a link", routing.link_up(far))
+        if link.is_ground_link:  # a packet may be waiting for it
+            at_a.routing.request("start a link", routing.link_query(near))
         self._unopened.add(link.ends)
-        if link.is_ground_link or any(veth.watched):
+        if link.is_ground_link or any(veth.watched) or self._has_daemons:
             self.open(a, b)
 
     def _veth(self, link: Link) -> VethPair:

@@ -4,22 +4,30 @@ import os
 import secrets
 import socket
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, suppress
+from functools import cache, partial
 
 import docker
 
 from starveri.emulation import processes
-from starveri.emulation.host.interface import NodeSpec
+from starveri.emulation.host.interface import NodeKind, NodeSpec
 from starveri.emulation.host.kernel.stack import Stack
-from starveri.emulation.host.runtimes import janitor
+from starveri.emulation.host.runtimes import image, janitor
 from starveri.emulation.host.runtimes.engine import (
     ENGINE_ERRORS,
     NETWORK_LABEL,
     RUN_LABEL,
     remove_containers,
 )
-from starveri.emulation.host.runtimes.runtime import SYSCTLS
+from starveri.emulation.host.runtimes.runtime import (
+    CONFIG_NAME,
+    DAEMON_FOLDER,
+    LOCAL_NAMES,
+    SYSCTLS,
+    names_for,
+)
 from starveri.errors import StarVeriError
 from starveri_agent.channel import AGENT_SOCKET
 
@@ -31,10 +39,22 @@ _PATH_IN_IMAGE = "PATH=/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/
 
 class DockerRuntime:
     shares_agent = False
+    python = "/opt/starveri/bin/python"
 
-    def __init__(self, client: docker.DockerClient, image: str, network_name: str) -> None:
+    def __init__(
+        self,
+        client: docker.DockerClient,
+        base: str | None,
+        network_name: str,
+        say: Callable[[str], None],
+    ) -> None:
         self._api = client.api
-        self._image = image
+        self._base = base
+        self._image_on = cache(partial(image.node_image, client, say=say))
+        self._kinds: dict[int, NodeKind] = {}
+        self._images: dict[int, str] = {}
+        self._settings: dict[int, list[str]] = {}  # the image's, as arguments of `env`
+        self._names = LOCAL_NAMES
         self._network_name = network_name
         self._run = secrets.token_hex(3)
         self._pids: dict[int, int] = {}
@@ -46,9 +66,11 @@ class DockerRuntime:
             )
 
     def start(self, specs: Sequence[NodeSpec]) -> Iterator[tuple[NodeSpec, Stack]]:
+        self._images |= {spec.node: self._image_on(spec.image or self._base) for spec in specs}
         for spec, pid in zip(specs, self._pool.map(self._run_container, specs), strict=True):
-            self._pids[spec.node] = pid
+            self._kinds[spec.node], self._pids[spec.node] = spec.kind, pid
             try:
+                self._write_names(spec.node)
                 yield spec, Stack(os.open(f"/proc/{pid}/ns/net", os.O_RDONLY))
             except FileNotFoundError:
                 raise self._agent_is_gone(spec.node) from None
@@ -66,11 +88,15 @@ class DockerRuntime:
             sysctls=SYSCTLS[spec.kind],
             cpu_shares=_MOST_CPU_SHARES,
             log_config={"type": "none"},
+            mounts=[
+                docker.types.Mount(mount.target, mount.source, "bind", not mount.writable)
+                for mount in spec.mounts
+            ],
         )
         try:
             container = self._api.create_container(
-                self._image,
-                entrypoint=["/opt/starveri/bin/python", "-P", "-m", "starveri_agent"],
+                self._images[spec.node],
+                entrypoint=[self.python, "-P", "-m", "starveri_agent"],
                 name=f"starveri-{self._network_name}-{self._run}-{role}{again}",
                 hostname=role,
                 labels={NETWORK_LABEL: self._network_name, RUN_LABEL: self._run},
@@ -78,7 +104,10 @@ class DockerRuntime:
                 host_config=settings,
             )
             self._api.start(container)
-            return int(self._api.inspect_container(container)["State"]["Pid"])
+            found = self._api.inspect_container(container)
+            folder = f"--chdir={found['Config']['WorkingDir'] or '/'}"
+            self._settings[spec.node] = [folder, _PATH_IN_IMAGE, *(found["Config"]["Env"] or [])]
+            return int(found["State"]["Pid"])
         except ENGINE_ERRORS as error:
             raise StarVeriError(f"Docker could not start {role}: {error}") from None
 
@@ -97,7 +126,7 @@ class DockerRuntime:
     def _agent_is_gone(self, node: int) -> StarVeriError:
         return StarVeriError(
             f"the agent of node {node} did not start. To see why, run:"
-            f" docker run --rm {self._image} /opt/starveri/bin/python -m starveri_agent"
+            f" docker run --rm {self._images[node]} {self.python} -m starveri_agent"
         )
 
     def agent_pid(self, node: int) -> int:
@@ -108,6 +137,46 @@ class DockerRuntime:
         spaces = ["--mount", "--uts", "--net", "--pid"]
         return ["nsenter", f"--target={self._pids[node]}", *spaces, "/usr/bin/env", _PATH_IN_IMAGE]
 
+    def program_prefix(self, spec: NodeSpec, stack: Stack) -> list[str]:
+        return [*self.command_prefix(spec.node, stack)[:-1], *self._settings[spec.node]]
+
+    def add_names(self, lines: str) -> None:
+        self._names += lines
+        for node in list(self._pids):
+            with suppress(FileNotFoundError):  # it has stopped, and its successor gets them all
+                self._write_names(node)
+
+    def config_path(self, node: int) -> str:
+        return f"{DAEMON_FOLDER}/{CONFIG_NAME}"
+
+    def write_config(self, node: int, text: str) -> None:
+        with suppress(FileNotFoundError), self._folder_on(node, DAEMON_FOLDER) as folder:
+            _write(folder, f"{CONFIG_NAME}.new", text)
+            os.rename(f"{CONFIG_NAME}.new", CONFIG_NAME, src_dir_fd=folder, dst_dir_fd=folder)
+
+    def _write_names(self, node: int) -> None:
+        with self._folder_on(node, "/etc") as folder:
+            _write(folder, "hosts", names_for(self._kinds[node], self._names))
+
+    @contextmanager
+    def _folder_on(self, node: int, path: str) -> Iterator[int]:
+        """Follows no symbolic link, as one in the container would lead to the host's files."""
+        folder = os.open(f"/proc/{self._pids[node]}/root", os.O_DIRECTORY)
+        try:
+            for name in path.split("/")[1:]:
+                with suppress(FileExistsError):
+                    os.mkdir(name, dir_fd=folder)
+                above = folder
+                folder = os.open(name, os.O_DIRECTORY | os.O_NOFOLLOW, dir_fd=above)
+                os.close(above)
+            yield folder
+        except FileNotFoundError:
+            raise
+        except OSError as error:
+            raise StarVeriError(f"cannot write to {path} on node {node}: {error}") from None
+        finally:
+            os.close(folder)
+
     def close(self) -> None:
         self._pool.shutdown(cancel_futures=True)
         try:
@@ -116,6 +185,14 @@ class DockerRuntime:
         finally:
             self._to_janitor.close()
             processes.reap(self._janitor)
+
+
+def _write(folder: int, name: str, text: str) -> None:
+    """In place, since Docker may have mounted it, and never through an empty file."""
+    descriptor = os.open(name, os.O_WRONLY | os.O_CREAT | os.O_NOFOLLOW, 0o644, dir_fd=folder)
+    with os.fdopen(descriptor, "w") as file:
+        file.write(text)
+        file.truncate()
 
 
 def _is_running(pid: int) -> bool:

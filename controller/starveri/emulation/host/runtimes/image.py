@@ -27,7 +27,7 @@ def node_image(client: docker.DockerClient, base: str | None, say: Callable[[str
     if base is None and (ready := os.environ.get(READY_IMAGE_VARIABLE)):
         return ready
     if base is not None and not _have(client, base) and not _pull(client, base):
-        raise InputError(f"nodes.image: Docker has no image {base!r}. Build or pull it first.")
+        raise InputError(f"image: Docker has no image {base!r}. Build or pull it first.")
     base = base or base_image(client, say)
     files = _build_files()
     # Named after what it holds, so that an old agent never meets a new controller.

@@ -1,18 +1,32 @@
 """Nodes as network namespaces that have no name, and so vanish with the controller."""
 
 import os
+import re
+import shutil
 import socket
 import subprocess
+import sys
+import tempfile
 from collections import deque
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 from starveri.emulation import processes
-from starveri.emulation.host.interface import NodeSpec
+from starveri.emulation.host.interface import NodeKind, NodeSpec
 from starveri.emulation.host.kernel.stack import Stack
-from starveri.emulation.host.runtimes.runtime import SYSCTLS
+from starveri.emulation.host.runtimes import launcher
+from starveri.emulation.host.runtimes.runtime import (
+    CONFIG_NAME,
+    DAEMON_FOLDER,
+    LOCAL_NAMES,
+    SYSCTLS,
+    names_for,
+)
 from starveri.errors import StarVeriError
 from starveri_agent import namespace
+
+_LOOKUP_WAYS = Path("/etc/nsswitch.conf")
 
 
 def _write_sysctls(settings: dict[str, str]) -> None:
@@ -37,14 +51,17 @@ def _new_stack(spec: NodeSpec) -> Stack:
 
 class NamespaceRuntime:
     shares_agent = True
+    python = sys.executable
 
     def __init__(self) -> None:
         self._agent: subprocess.Popen[bytes] | None = None
         self._connection: socket.socket | None = None
-        # Commands run in a process namespace led by this `cat`. It ends when our pipe closes,
+        self._folder = Path(tempfile.mkdtemp(prefix="starveri-files-"))
+        # Commands run in a process namespace led by this shell. It ends when our pipe closes,
         # however we end, and the kernel then kills them all, daemons included.
+        keep = "sh", "-c", 'cat; rm -rf "$0"', str(self._folder)
         self._keeper = subprocess.Popen(
-            ["unshare", "--pid", "--fork", "--kill-child", "cat"],
+            ["unshare", "--pid", "--fork", "--kill-child", *keep],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             bufsize=0,
@@ -53,7 +70,16 @@ class NamespaceRuntime:
         assert self._keeper.stdin and self._keeper.stdout
         self._keeper.stdin.write(b"?")
         if self._keeper.stdout.read(1) != b"?":
+            self._folder.rmdir()
             raise StarVeriError("cannot make a process namespace. Run `starveri doctor`.")
+        (self._folder / "scratch").mkdir()
+        self.add_names(LOCAL_NAMES)
+        # The host may ask a service of its own, over a socket that any namespace can reach.
+        ways = _LOOKUP_WAYS.read_text(errors="replace") if _LOOKUP_WAYS.exists() else ""
+        ways = re.sub(r"(?m)^\s*hosts\b.*", "", ways) + "\nhosts: files\n"
+        (self._folder / _LOOKUP_WAYS.name).write_text(ways)
+        for name in (*NodeKind, _LOOKUP_WAYS.name):
+            (self._folder / name).chmod(0o644)
 
     def start(self, specs: Sequence[NodeSpec]) -> Iterator[tuple[NodeSpec, Stack]]:
         # In a thread, so that the kernel makes namespaces on one core and links on another.
@@ -84,11 +110,37 @@ class NamespaceRuntime:
         commands = f"/proc/{self._keeper.pid}/ns/pid_for_children"
         return ["nsenter", f"--net={stack.path}", f"--pid={commands}", "--"]
 
+    def program_prefix(self, spec: NodeSpec, stack: Stack) -> list[str]:
+        words = [self.python, "-I", "-S", launcher.__file__, str(self._folder / "scratch")]
+        words += launcher.NAMES, str(self._folder / spec.kind), "/etc/hosts"
+        words += launcher.NAMES, str(self._folder / _LOOKUP_WAYS.name), str(_LOOKUP_WAYS)
+        if (of_daemon := Path(self.config_path(spec.node)).parent).exists():
+            words += launcher.WRITABLE, str(of_daemon), DAEMON_FOLDER
+        for mount in spec.mounts:
+            kind = launcher.WRITABLE if mount.writable else launcher.READ_ONLY
+            words += kind, mount.source, mount.target
+        return [*self.command_prefix(spec.node, stack), *words, "--"]
+
+    def add_names(self, lines: str) -> None:
+        for kind in NodeKind:
+            with (self._folder / kind).open("a") as file:  # in place, as commands have it mounted
+                file.write(names_for(kind, lines))
+
+    def config_path(self, node: int) -> str:
+        return str(self._folder / str(node) / CONFIG_NAME)
+
+    def write_config(self, node: int, text: str) -> None:
+        path = Path(self.config_path(node))
+        path.parent.mkdir(exist_ok=True)
+        path.with_suffix(".new").write_text(text)
+        path.with_suffix(".new").replace(path)
+
     def close(self) -> None:
         assert self._keeper.stdin and self._keeper.stdout
         self._keeper.stdin.close()
         self._keeper.stdout.close()
         processes.reap(self._keeper)
+        shutil.rmtree(self._folder, ignore_errors=True)  # in case the keeper was killed
         self._end_agent()
 
     def _end_agent(self) -> None:

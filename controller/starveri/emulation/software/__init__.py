@@ -1,0 +1,1 @@
+"""A scenario's programs and routing daemons in; their processes, routes and convergence out."""
