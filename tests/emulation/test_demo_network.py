@@ -92,7 +92,8 @@ REASONS = {
 }
 
 
-@pytest.mark.parametrize("kind", [kind for kind in ATTACKS if kind not in ("replay", "copy")])
+# The other three have tests of their own; that of advertise needs routing daemons.
+@pytest.mark.parametrize("kind", [k for k in ATTACKS if k not in ("replay", "copy", "advertise")])
 def test_attacked_packets_never_reach_the_application(net, kind):
     assert (SRC, DST) not in net.attack(kind)
     delivered = snmp(net, DST, "Icmp6InMsgs")

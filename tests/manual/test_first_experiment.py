@@ -18,7 +18,7 @@ def test_the_first_experiment_goes_as_its_page_says(starveri, tmp_path, monkeypa
     with tempfile.TemporaryDirectory() as run_folder:
         monkeypatch.setenv("STARVERI_RUN_DIR", run_folder)
         try:
-            plan, honest, hijacked, paper, simulated = (
+            plan, honest, hijacked, paper, lie, simulated = (
                 subprocess.check_output(["sh", "-ec", block], cwd=tmp_path, text=True)
                 for block in blocks
             )
@@ -28,6 +28,9 @@ def test_the_first_experiment_goes_as_its_page_says(starveri, tmp_path, monkeypa
     assert "accepted" in honest and "http://127.0.0.1:" in honest
     assert hijacked.count("REJECTED") == hijacked.count("seen on risk satellite 11") == 3
     assert "MISSED" in paper
+    unverified, verified = (re.findall("Lisbon.* seq.*", run) for run in lie.split(" is up ")[1:])
+    assert ["unverified  [MISSED: seen on risk satellite 11" in p for p in unverified] == [True] * 3
+    assert ["REJECTED" in p and "seen on risk satellite 11" in p for p in verified] == [True] * 3
     under_paper, under_sound = (
         [int(row.split()[-1]) for row in table.splitlines() if " -> " in row]
         for table in simulated.split("starlink-egypt: 200 steps")[1:]

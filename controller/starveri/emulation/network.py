@@ -2,7 +2,6 @@
 
 import gc
 import random
-import shlex
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -13,7 +12,6 @@ from functools import partial
 from typing import Any
 
 from starveri.constellation.constellation import Constellation
-from starveri.constellation.snapshot import Snapshot
 from starveri.emulation.attacks.sabotage import Attack
 from starveri.emulation.host.backends import Backends
 from starveri.emulation.host.interface import (
@@ -32,11 +30,10 @@ from starveri.emulation.scheduling.clock import Clock
 from starveri.emulation.scheduling.nodes import Direction, Nodes
 from starveri.emulation.scheduling.outbox import Outbox
 from starveri.emulation.scheduling.scheduler import LiveStep, Scheduler
-from starveri.emulation.scheduling.session import Scheme
 from starveri.emulation.scheduling.topology import Topology
-from starveri.emulation.software.convergence import Convergence, Wiring
-from starveri.emulation.software.daemons import Daemons
-from starveri.emulation.software.supervisor import Supervisor
+from starveri.emulation.schemes import Scheme
+from starveri.emulation.software.convergence import Convergence
+from starveri.emulation.software.software import Software
 from starveri.emulation.telemetry.health import Health
 from starveri.emulation.telemetry.ledger import Ledger, Totals
 from starveri.emulation.telemetry.results import PingResult
@@ -45,11 +42,9 @@ from starveri.emulation.traffic.ping import Ping, PingContext, PingSettings
 from starveri.errors import InputError, StarVeriError
 from starveri.planning.plan import Plan
 from starveri.planning.planner import Planner
-from starveri.scenario.formats.names import printable
 from starveri.scenario.model import Flow, LinkQuality, Outage, Place, Scenario
 from starveri_agent.messages import RefusalReport, Report, SetClock
 from starveri_agent.node import NO_FLOW
-from starveri_agent.protocol.addresses import address_text
 
 _PROBE_PATIENCE_S = 3.0
 _DAEMON_PATIENCE_S = 10.0
@@ -83,7 +78,7 @@ class Network:
         self.setup, self.backends, scenario = setup, backends, setup.scenario
         self.lock = threading.RLock()
         self.nodes = Nodes(scenario)
-        self.names = Names(has_ipv4=setup.scheme != "unverified")
+        self.names = Names(self.nodes, has_ipv4=setup.scheme != "unverified")
         self.attack_name: str | None = None
         self._health = Health(scenario.step_s, setup.say)
         self._adding = threading.Lock()
@@ -94,8 +89,8 @@ class Network:
 
         constellation, verifies = Constellation(scenario), setup.scheme != "unverified"
         first = constellation.snapshot(setup.at_s)
-        links = len(first.layout.link_ends), scenario.links.ground_trace
-        routers = self.nodes.satellite_count, bool(scenario.routing)
+        links = first.layout.fixed_link_count, scenario.links.ground_trace
+        routers = self.nodes.router_count, bool(scenario.routing)
         settings = HostSettings(
             setup.name, backends, scenario.node_image, verifies, *links, *routers
         )
@@ -111,10 +106,8 @@ class Network:
         self._status = Status(self._scheduler, self.ledger)
 
         self._plain = PlainRoutes(host, self.nodes, self._topology, scenario, verifies)
-        self.supervisor = resources.enter_context(
-            closing(Supervisor(self.nodes.name_of, setup.say))
-        )
-        self.daemons: Daemons | None = None
+        self.software = Software(host, self.nodes, self._topology, self._watch, setup.say)
+        resources.callback(self.software.close)
 
         for flow in scenario.flows:
             self.nodes.add(flow.src)
@@ -128,12 +121,7 @@ class Network:
         setup.say(f"starting {len(everyone)} nodes ({', '.join(backends)})")
         self._introduce(host.start_nodes(self.nodes.specs(everyone)))
         self._outbox.sync(set(everyone), 60)
-        if scenario.routing:
-            margin_ms = scenario.verification.margin_ms
-            self.daemons = Daemons(host, self.supervisor, scenario.routing, first, margin_ms)
-            resources.callback(self.daemons.close)
-            self._topology.set_outage(scenario.outage_at(setup.at_s))
-            self.daemons.converge(self._wiring(first), setup.say)
+        self.software.start_daemons(scenario, first)
         self.clock.start()
         host.start_trace(self.clock.scenario_zero_us)
         self._set_clocks(everyone)
@@ -151,15 +139,15 @@ class Network:
     def start_clock(self) -> None:
         self.setup.on_step(self.current_step)
         self._thread.start()
-        if self.daemons:
-            self.daemons.keep_up(self.setup.on_convergence, self.on_failure)
+        if self.software.daemons:
+            self.software.daemons.keep_up(self.setup.on_convergence, self.on_failure)
             self._await_daemons()
         self._await_probes()
         links, prober = self.setup.scenario.links, self._scheduler.prober
         qualities = [links.ground, links.satellite, *(link.quality for link in links.overrides)]
         if prober.sent and not prober.answered and not any(q.loss_percent for q in qualities):
             raise StarVeriError("no probe crossed the network's links. Run `starveri doctor`.")
-        self._start_programs(self.nodes)
+        self.software.start_programs(self.nodes)
 
     def check(self) -> None:
         """Raise whatever has stopped the network."""
@@ -199,7 +187,7 @@ class Network:
         with self.lock:
             state = self.step_state(self.current_step) | self._status.rejections()
             unverified = [[*map(self.nodes.name_of, ends)] for ends in self._plain.pairs]
-        return state | {"unverified": unverified, "programs": self.supervisor.programs()}
+        return state | {"unverified": unverified, "programs": self.software.supervisor.programs()}
 
     def totals(self, flow: Flow) -> Totals:
         """A copy, with all that its two ends have seen so far."""
@@ -211,8 +199,7 @@ class Network:
     def health(self) -> dict[str, Any]:
         drops, links, work = self.host_health()
         report = self._health.report(drops, links, work.values())
-        report["warnings"] += self.supervisor.failures()
-        report["warnings"] += self.daemons.warnings() if self.daemons else []
+        report["warnings"] += self.software.warnings()
         return report
 
     def host_health(self) -> HostHealth:
@@ -236,12 +223,12 @@ class Network:
                     self._introduce(public_keys)
                     self._set_clocks([node])
                     self.nodes.add(place)
-                    if self.daemons:  # they announce it once it has a link
+                    if self.software.daemons:  # they announce it once it has a link
                         self._replan()
                 self._await_daemons()
                 is_new = True
         if is_new:
-            self._start_programs([self.nodes.of_place[place]])
+            self.software.start_programs([self.nodes.of_place[place]])
         return self.nodes.of_place[place]
 
     def connect(self, src: int, dst: int) -> bool:
@@ -298,7 +285,9 @@ class Network:
             self._scheduler.attack, self.attack_name = attack, name
             self._scheduler.renew_sessions()
         self._await_probes()
-        self._wait_until(self._have_lies_spread, _DAEMON_PATIENCE_S)
+        self._wait_until(
+            lambda: self.software.have_lies_spread(self.current_step), _DAEMON_PATIENCE_S
+        )
 
     def set_failed(self, outage: Outage, is_failed: bool) -> None:
         with self._changing():
@@ -364,18 +353,13 @@ class Network:
     def _follow_step(self) -> None:
         step = self._scheduler.current
         self._plain.follow(step)
-        if self.daemons:
-            self.daemons.follow(step.snapshot, self._wiring(step.snapshot), self.time_s)
-
-    def _wiring(self, snapshot: Snapshot) -> Wiring:
-        grid = snapshot.layout.link_ends[self._topology.working_grid()]
-        return Wiring(grid, self._topology.working_ground_links())
+        self.software.follow(step, self.time_s)
 
     def _make_way(self, src: int, dst: int, is_ipv4: bool) -> bool:
         return (dst in self.nodes.reserved or not is_ipv4) and self.connect(src, dst)
 
     def _name(self, nodes: Iterable[int]) -> None:
-        self.host.add_names("".join(self.names.add(n, self.nodes.reserved.get(n)) for n in nodes))
+        self.host.add_names("".join(map(self.names.add, nodes)))
 
     def _watch(self, node: int) -> None:
         with self.lock:
@@ -383,13 +367,6 @@ class Network:
                 self.host.watch(node)
                 self._plain.with_programs.add(node)
                 self._plain.guard_dead_links(node, self.current_step)
-
-    def _start_programs(self, nodes: Iterable[int]) -> None:
-        for node in nodes:
-            for command in [p.command for p in self.nodes.programs(node) if p.command]:
-                self._watch(node)
-                line = [*self.host.program_prefix(node), *command]
-                self.supervisor.start(node, printable(shlex.join(command)), line)
 
     def _add_flow(self, direction: Direction) -> None:
         if direction not in self.current_step.plans:
@@ -413,17 +390,7 @@ class Network:
         self._wait_until(lambda: not self._scheduler.prober.is_waiting, _PROBE_PATIENCE_S)
 
     def _await_daemons(self) -> None:
-        if daemons := self.daemons:
-            self._wait_until(lambda: not daemons.gap(), _DAEMON_PATIENCE_S, poll_s=0.1)
-
-    def _have_lies_spread(self) -> bool:
-        return not self.daemons or all(
-            self.daemons.has_learnt(
-                session.detour.nodes[0], f"{address_text(session.false_address)}/128"
-            )
-            for session in self.current_step.sessions.values()
-            if session.detour and session.advertiser is not None
-        )
+        self._wait_until(self.software.has_converged, _DAEMON_PATIENCE_S, poll_s=0.1)
 
     def _wait_until(
         self, is_done: Callable[[], bool], patience_s: float, poll_s: float = 0.01
@@ -471,14 +438,12 @@ class Network:
         self._scheduler.drop_sessions(set(nodes))
         replaced = nodes if self.backends.runtime == "docker" else []
         self._plain.clear()
-        self.supervisor.end(set(replaced))
+        self.software.supervisor.end(set(replaced))
         self._introduce(self.host.restart_nodes(self.nodes.specs(nodes)))
         self._set_clocks(nodes)
         self._scheduler.replan()
         self._follow_step()
-        if self.daemons:
-            self.daemons.start(node for node in replaced if node not in self.nodes.places)
-        self._start_programs(replaced)
+        self.software.restart(replaced)
 
     def _stop_clock(self) -> None:
         self._is_ending = True

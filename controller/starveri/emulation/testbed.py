@@ -22,7 +22,7 @@ from starveri.emulation.host.backends import DatapathName, LinksName, RuntimeNam
 from starveri.emulation.host.interface import LinkTraffic, pair
 from starveri.emulation.network import Network, Setup
 from starveri.emulation.scheduling.scheduler import LiveStep
-from starveri.emulation.scheduling.session import Scheme
+from starveri.emulation.schemes import Scheme
 from starveri.emulation.software.capacity import with_possible_routing
 from starveri.emulation.software.convergence import Convergence
 from starveri.emulation.telemetry.results import PingResult, TrafficResult
@@ -87,6 +87,10 @@ class Testbed:
         self._resources = ExitStack()
         self._network: Network | None = None
         self._commands = Commands()
+        stations = range(self.scenario.satellite_count, self.scenario.router_count)
+        self._stations = {
+            self.scenario.router_name(s).casefold().replace(" ", "-"): s for s in stations
+        }
         self._results: ResultsFile | None = None
 
     def __enter__(self) -> Self:
@@ -137,6 +141,8 @@ class Testbed:
         """A node's number. A place that has no node yet gets one."""
         if isinstance(name, str) and name.lower().removeprefix("sat").isdecimal():
             name = int(name.lower().removeprefix("sat"))
+        if isinstance(name, str):
+            name = self._stations.get(name.casefold().replace(" ", "-"), name)
         if isinstance(name, str | Place):
             return self.network.ground_node(self.place(name))
         if name not in self.network.nodes:
@@ -166,7 +172,7 @@ class Testbed:
         node, now = self.node(name), self.network.current_step.snapshot
         if place := self.network.nodes.places.get(node):
             return place.lat_deg, place.lon_deg, place.elevation_m / 1000
-        return now.lat_deg.item(node), now.lon_deg.item(node), now.altitude_km.item(node)
+        return now.position(node)
 
     def distance_km(self, a: NodeName, b: NodeName) -> float:
         ends = [wgs84.latlon(lat, lon, 1000 * km) for lat, lon, km in map(self.position, (a, b))]
@@ -181,7 +187,7 @@ class Testbed:
 
     def learnt_routes(self, name: NodeName) -> list[tuple[str, int]]:
         """Those of `routes` that a routing daemon has put there."""
-        node, daemons = self.node(name), self.network.daemons
+        node, daemons = self.node(name), self.network.software.daemons
         return [r for r in self.routes(node) if daemons and daemons.has_learnt(node, r[0])]
 
     def link_traffic(self, a: NodeName, b: NodeName) -> LinkTraffic:
@@ -337,6 +343,7 @@ class Testbed:
             "ground_links": rules.ground_links,
             "false_reject_percent": rules.false_reject_percent,
             "encrypt": rules.encrypt,
+            "scheme": self.scheme,
             "routing": _routing_name(self.network.setup.scenario.routing),
             # netem cannot take an agent's time out of the next link.
             "absorb_processing": self.network.setup.absorbs_processing
@@ -360,7 +367,7 @@ class Testbed:
 
     def convergence(self) -> list[Convergence]:
         """Of the routing daemons: after the last hundred starts, failures and handovers."""
-        return list(self.network.daemons.records) if self.network.daemons else []
+        return list(self.network.software.daemons.records) if self.network.software.daemons else []
 
     def health(self) -> dict[str, Any]:
         """How well the host kept up. A run can be trusted if `warnings` is empty."""
@@ -383,8 +390,10 @@ class Testbed:
 
     def _outage(self, satellite: int | str, neighbour: int | str | None) -> Outage:
         ends = [self.node(name) for name in (satellite, neighbour) if name is not None]
-        if max(ends) >= self.scenario.satellite_count:
-            raise InputError("only satellites, and links between them, can fail. Give their ids.")
+        if max(ends) >= self.scenario.router_count:
+            raise InputError(
+                "only satellites, relay stations and their links can fail, and no place."
+            )
         if neighbour is None:
             return Outage(satellites=frozenset(ends))
         return Outage(links=frozenset([pair(*self._link(*ends))]))

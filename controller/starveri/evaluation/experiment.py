@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 
-from starveri.emulation.scheduling.session import Scheme
+from starveri.emulation.schemes import Scheme
 from starveri.evaluation import paper
 from starveri.evaluation.findings import Findings
 from starveri.evaluation.live.trial import Record, Trial

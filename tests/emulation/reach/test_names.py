@@ -3,14 +3,16 @@ import socket
 import pytest
 
 from starveri.emulation.reach.names import Names
+from starveri.emulation.scheduling.nodes import Nodes
+from starveri.scenario.loading import load_scenario
 from starveri.scenario.model import Place
 
 
 def named(*place_names):
-    names = Names(has_ipv4=True)
-    lines = [names.add(77, None)]
-    lines += [names.add(80 + n, Place(name, 0, 0)) for n, name in enumerate(place_names)]
-    return names, "".join(lines)
+    nodes = Nodes(load_scenario("demo"))
+    names = Names(nodes, has_ipv4=True)
+    places = [nodes.reserve(Place(name, 0, 0)) for name in place_names]
+    return names, "".join(map(names.add, [77, *places]))
 
 
 def test_a_place_has_both_addresses_and_a_satellite_one():

@@ -7,6 +7,7 @@ import signal
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from starveri.cli.options import say
@@ -34,6 +35,13 @@ def _let_clean_up_finish() -> None:
 def _interrupt(*_: object) -> None:
     _let_clean_up_finish()
     raise KeyboardInterrupt
+
+
+def with_routing(scenario: Scenario, protocol: str | None) -> Scenario:
+    from starveri.scenario.model import Routing
+
+    routing = Routing() if protocol == "ospf" else None
+    return scenario if protocol is None else replace(scenario, routing=routing)
 
 
 @contextmanager

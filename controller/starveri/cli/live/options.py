@@ -1,11 +1,12 @@
 """Arguments that the commands for live networks share."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal
 
 import typer
 
 from starveri.emulation.host.backends import DatapathName, LinksName, RuntimeName
+from starveri.emulation.schemes import Scheme
 
 NodeArgument = Annotated[str, typer.Argument(help="A satellite's id, or a place.")]
 RuntimeOption = Annotated[
@@ -17,6 +18,11 @@ LinksOption = Annotated[
 DatapathOption = Annotated[
     DatapathName | None, typer.Option(help="Default: compiled, if it can be built.")
 ]
+RoutingOption = Annotated[
+    Literal["planned", "ospf"] | None,
+    typer.Option(help="Who routes between checkpoints. Default: as the scenario says."),
+]
+SchemeOption = Annotated[Scheme, typer.Option(help="StarVeri, or a baseline.")]
 NewNameOption = Annotated[str | None, typer.Option("--name", help="What to call the network.")]
 NameOption = Annotated[str | None, typer.Option("--name", help="Which network, if several are up.")]
 CountOption = Annotated[int, typer.Option("--count", "-c", help="Echo requests to send.")]

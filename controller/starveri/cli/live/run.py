@@ -24,6 +24,8 @@ if TYPE_CHECKING:
     from starveri.emulation.testbed import Testbed
     from starveri.scenario.model import Scenario
 
+_MOST_NOTES = 3
+
 
 def run(
     source: options.ScenarioArgument,
@@ -43,6 +45,8 @@ def run(
     html: HtmlOption = None,
     as_json: options.JsonOption = False,
     datapath: live_options.DatapathOption = None,
+    routing: live_options.RoutingOption = None,
+    scheme: live_options.SchemeOption = "starveri",
 ) -> None:
     """Bring a network up, ping every flow, play its traffic, summarise, and take it down."""
     from starveri.emulation.attacks.catalogue import find_attack
@@ -50,6 +54,7 @@ def run(
     from starveri.emulation.traffic.ping import PingSettings
 
     scenario = options.open_scenario(source, planner, threshold, theta)
+    scenario = hosting.with_routing(scenario, routing)
     if not scenario.flows:
         raise InputError(f"{source}: there is no flow to ping. Add [[flows]], or use `up`.")
     for traffic in scenario.traffic:
@@ -66,11 +71,11 @@ def run(
     with (
         replayed(scenario, output, html) as results_path,
         hosting.hosted(
-            scenario, name, (runtime, links, datapath), at_s=at, output=results_path
+            scenario, name, (runtime, links, datapath), at_s=at, output=results_path, scheme=scheme
         ) as net,
     ):
         show(headline(net))
-        _explain_refusals(net)
+        _explain_plans(net)
         spared = net.attack(attack) if attack else {}
         for flow in scenario.flows:
             if why := spared.get((flow.src.name, flow.dst.name)):
@@ -79,7 +84,10 @@ def run(
         results = ping_all(net, count, interval, show)
         played = [future.result() for future in playing]
         facts, health, startup_s = net.facts(), net.health(), net.startup_s
-        convergence, failures = [*map(asdict, net.convergence())], net.network.supervisor.failures()
+        convergence, failures = (
+            [*map(asdict, net.convergence())],
+            net.network.software.supervisor.failures(),
+        )
     flows = [
         summarise(flow.src.name, flow.dst.name, of_flow)
         | {
@@ -162,10 +170,21 @@ def _start_traffic(net: Testbed) -> list[Future[TrafficResult]]:
     return playing
 
 
-def _explain_refusals(net: Testbed) -> None:
-    for flow in net.scenario.flows:
-        if reason := net.plan(flow.src, flow.dst).reason:
-            say(f"{flow.src.name} -> {flow.dst.name} has no plan now: {reason}")
+def _explain_plans(net: Testbed) -> None:
+    from starveri.constellation.constellation import Constellation
+    from starveri.planning.advice import access_notes
+
+    plans = [net.plan(flow.src, flow.dst) for flow in net.scenario.flows]
+    for plan in plans:
+        if plan.reason:
+            say(f"{plan.flow.src.name} -> {plan.flow.dst.name} has no plan now: {plan.reason}")
+    # A snapshot of its own, since the network's threads work on theirs.
+    snapshot = Constellation(net.scenario).snapshot(net.network.current_step.snapshot.time_s)
+    notes = access_notes(snapshot, net.scenario, plans)
+    for note in notes[:_MOST_NOTES]:
+        say(f"note: {note}")
+    if notes[_MOST_NOTES:]:
+        say(f"note: the same holds for {len(notes[_MOST_NOTES:])} more flows; `plan` lists them")
 
 
 def _own_name(scenario: Scenario) -> str:

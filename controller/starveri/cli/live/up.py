@@ -46,11 +46,14 @@ def up(
     no_map: Annotated[bool, typer.Option("--no-map", help="Serve no map.")] = False,
     as_json: options.JsonOption = False,
     datapath: live_options.DatapathOption = None,
+    routing: live_options.RoutingOption = None,
+    scheme: live_options.SchemeOption = "starveri",
 ) -> None:
     """Bring a network up, until Ctrl-C or `down`."""
     if no_map and map_port is not None:
         raise InputError("--no-map leaves --map-port no use. Give only one of them.")
     scenario = options.open_scenario(source, planner, threshold, theta)
+    scenario = hosting.with_routing(scenario, routing)
     from starveri.emulation.host import preflight
 
     preflight.choose(scenario, runtime, links, datapath)  # what follows needs Linux
@@ -71,6 +74,7 @@ def up(
                 at_s=at,
                 loop=loop,
                 output=output,
+                scheme=scheme,
             ) as net,
         ):
             _prove_that_packets_cross(net)

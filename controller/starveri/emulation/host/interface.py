@@ -55,7 +55,7 @@ class Link(NamedTuple):
     ends: Pair
     delay_us: int
     quality: LinkQuality
-    is_ground_link: bool
+    is_ground_link: bool  # a place's; not a relay station's
 
 
 class _Rule(Struct, tag=True):

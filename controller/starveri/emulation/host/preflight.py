@@ -63,7 +63,7 @@ def choose(
     ):
         if given not in (None, *get_args(kind)):
             raise InputError(f"{name} is {given!r}. Use one of: {', '.join(get_args(kind))}.")
-    nodes = scenario.satellite_count + len({p for f in scenario.flows for p in (f.src, f.dst)})
+    nodes = scenario.router_count + len({p for f in scenario.flows for p in (f.src, f.dst)})
     if nodes > MAX_NODE:
         raise InputError(f"{nodes} nodes are too many to run live: the most is {MAX_NODE}.")
     images = {"nodes.image": scenario.node_image}

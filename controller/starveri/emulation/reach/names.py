@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from contextlib import suppress
 from ipaddress import IPv4Address, ip_address
 
-from starveri.scenario.model import Place
+from starveri.emulation.scheduling.nodes import Nodes
 from starveri_agent.protocol import ipv4
 from starveri_agent.protocol.addresses import address_text, node_address, node_of
 
@@ -17,20 +17,22 @@ _WORD = re.compile(r"[0-9a-f]*:[0-9a-f]*:[0-9a-f:]+|[a-z0-9.-]+")
 
 
 class Names:
-    def __init__(self, has_ipv4: bool) -> None:
+    def __init__(self, nodes: Nodes, has_ipv4: bool) -> None:
         self.nodes: dict[str, int] = {}
         self._named: set[int] = set()
-        self._has_ipv4 = has_ipv4
+        self._all, self._has_ipv4 = nodes, has_ipv4
 
-    def add(self, node: int, place: Place | None) -> str:
+    def add(self, node: int) -> str:
         """The node's lines for `/etc/hosts`, unless it has had them."""
         if node in self._named:
             return ""
-        name = f"sat{node}" if place is None else self._free_name(place, node)
+        name, is_place = self._all.name_of(node), node in self._all.reserved
+        if is_place or self._all.is_station(node):
+            name = self._free_name(name, node)
         self.nodes[name] = node
         self._named.add(node)
         lines = f"{address_text(node_address(node))} {name}\n"
-        if place and self._has_ipv4:
+        if is_place and self._has_ipv4:
             lines += f"{IPv4Address(ipv4.address(node))} {name}\n"
         return lines
 
@@ -39,8 +41,8 @@ class Names:
         words = {word for argument in command for word in _WORD.findall(argument.lower())}
         return {self.nodes.get(word, _node_at(word)) for word in words} & self._named
 
-    def _free_name(self, place: Place, node: int) -> str:
-        letters = unicodedata.normalize("NFKD", place.name.casefold().translate(_SPELT))
+    def _free_name(self, given: str, node: int) -> str:
+        letters = unicodedata.normalize("NFKD", given.casefold().translate(_SPELT))
         plain = "".join(c for c in letters if not unicodedata.combining(c) and c not in "'\u2019")
         name = re.sub(r"[^a-z0-9]+", "-", plain)[:_LONGEST_NAME].strip("-")
         if _NO_PLACE_NAME.fullmatch(name):

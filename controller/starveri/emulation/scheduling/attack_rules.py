@@ -54,11 +54,11 @@ class AttackRules:
                 )
         if session.advertiser is not None:
             walk = session.detour.nodes[:-1] if session.detour else ()
-            if session.advertiser not in walk or max(walk) >= self._nodes.satellite_count:
+            if session.advertiser not in walk or max(walk) >= self._nodes.router_count:
                 raise InputError("the attack's advertiser is not on a reroute between satellites.")
         for tap in session.taps:
             along, end = tap.copy_along, session.paths[tap.leg][-1]
-            is_in_space = max(along, default=0) < self._nodes.satellite_count
+            is_in_space = max(along, default=0) < self._nodes.router_count
             if along and not (along[0] == end and is_in_space and is_walk(along)):
                 raise InputError(
                     f"the attack's copies take no walk of satellites from the end of leg {tap.leg}."

@@ -1,4 +1,4 @@
-"""The nodes' numbers: satellites go by their ids, and ground nodes come after them."""
+"""The nodes' numbers: satellites and relay stations go by their ids, and places come after."""
 
 from collections.abc import Iterable, Iterator
 
@@ -14,25 +14,25 @@ Direction = tuple[int, int]  # the source's and the destination's node
 
 class Nodes:
     def __init__(self, scenario: Scenario) -> None:
-        self.satellite_count = scenario.satellite_count
+        self.router_count = scenario.router_count
         self.of_place: dict[Place, int] = {}  # those that run
         self.places: dict[int, Place] = {}
         self.reserved: dict[int, Place] = {}  # those too that have a number and wait to be started
         self._numbers: dict[Place, int] = {}
-        self._programs = scenario.programs
+        self._scenario = scenario
 
     def __len__(self) -> int:
-        return self.satellite_count + len(self.places)
+        return self.router_count + len(self.places)
 
     def __contains__(self, node: int) -> bool:
-        return node in range(self.satellite_count) or node in self.places
+        return node in range(self.router_count) or node in self.places
 
     def __iter__(self) -> Iterator[int]:
-        return iter([*range(self.satellite_count), *self.places])
+        return iter([*range(self.router_count), *self.places])
 
     def reserve(self, place: Place) -> int:
         if place not in self._numbers:
-            if (node := self.satellite_count + len(self._numbers)) > MAX_NODE:
+            if (node := self.router_count + len(self._numbers)) > MAX_NODE:
                 raise InputError(f"a live network has room for {MAX_NODE + 1} nodes.")
             self.reserved[node], self._numbers[place] = place, node
         return self._numbers[place]
@@ -42,12 +42,15 @@ class Nodes:
         self.places[node], self.of_place[place] = place, node
 
     def kind(self, node: int) -> NodeKind:
-        return NodeKind.SATELLITE if node < self.satellite_count else NodeKind.GROUND
+        """A relay station forwards and stamps as a satellite does."""
+        return NodeKind.SATELLITE if node < self.router_count else NodeKind.GROUND
+
+    def is_station(self, node: int) -> bool:
+        return self._scenario.satellite_count <= node < self.router_count
 
     def programs(self, node: int) -> list[Program]:
-        return [
-            program for program in self._programs if program.is_on(self.reserved.get(node, node))
-        ]
+        programs = () if self.is_station(node) else self._scenario.programs
+        return [program for program in programs if program.is_on(self.reserved.get(node, node))]
 
     def specs(self, nodes: Iterable[int]) -> list[NodeSpec]:
         """Of several images for one node, the last counts."""
@@ -61,7 +64,9 @@ class Nodes:
         return specs
 
     def name_of(self, node: int) -> str:
-        return self.reserved[node].name if node in self.reserved else f"sat{node}"
+        return (
+            self.reserved[node].name if node in self.reserved else self._scenario.router_name(node)
+        )
 
     def direction(self, flow: Flow) -> Direction:
         return self.of_place[flow.src], self.of_place[flow.dst]

@@ -19,13 +19,13 @@ from starveri.emulation.scheduling.prober import Prober
 from starveri.emulation.scheduling.session import (
     LiveDetour,
     LiveLeg,
-    Scheme,
     Session,
     StepLimits,
     label_paths,
     live_legs,
 )
 from starveri.emulation.scheduling.topology import Topology
+from starveri.emulation.schemes import Scheme
 from starveri.planning.plan import Plan, Segment
 from starveri.planning.planner import Planner, plan_flows
 from starveri.scenario.model import Flow, Outage
@@ -260,7 +260,7 @@ class Scheduler:
         self.outbox.flush()
 
     def _ground_delays_ms(self, snapshot: Snapshot) -> dict[Pair, float]:
-        return {
+        return snapshot.station_delays_ms() | {
             (satellite, self.nodes.of_place[place]): delay_ms
             for place in snapshot.access.rows
             for satellite, delay_ms in zip(

@@ -4,20 +4,18 @@ from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import pairwise
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 from starveri.emulation.attacks.sabotage import Reroute, Sabotage, Tap
 from starveri.emulation.host.interface import Pair, pair
 from starveri.emulation.scheduling.nodes import Nodes, Path
+from starveri.emulation.schemes import Scheme
 from starveri.planning.legs import legs_of
 from starveri.planning.plan import Plan
 from starveri.scenario.model import Links
 from starveri_agent.protocol.addresses import UPLINK, node_address
 from starveri_agent.protocol.session import Route
 from starveri_agent.protocol.timing import NO_LIMIT_US
-
-# "epic" and "unverified" are the baselines: a MAC at every hop, and plain forwarding.
-Scheme = Literal["starveri", "epic", "unverified"]
 
 
 class LiveLeg(NamedTuple):

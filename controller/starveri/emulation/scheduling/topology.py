@@ -27,10 +27,11 @@ class Topology:
         self._users: Counter[Pair] = Counter()
         self._outage = Outage()
         self._buffer_limits_ms: dict[Pair, float] = {}
-        self._grid: list[Pair] = [(a, b) for a, b in first.layout.link_ends.tolist()]
+        self._fixed = fixed = slice(first.layout.fixed_link_count)
+        self._grid: list[Pair] = [(a, b) for a, b in first.layout.link_ends[fixed].tolist()]
         self._grid_index = {ends: index for index, ends in enumerate(self._grid)}
-        self._grid_delay_us = np.rint(first.link_delay_ms * 1000).astype(np.int64)
-        self._grid_in_sight = first.link_possible.copy()
+        self._grid_delay_us = np.rint(first.link_delay_ms[fixed] * 1000).astype(np.int64)
+        self._grid_in_sight = first.link_possible[fixed]
         self._ground_delay_us: dict[Pair, int] = {}
         self._neighbours: defaultdict[int, set[int]] = defaultdict(set)
         for ends in self._grid:
@@ -66,7 +67,7 @@ class Topology:
         return working
 
     def acquire(self, ends: Pair, ground_delays_ms: Mapping[Pair, float]) -> None:
-        """Note that routes use a link. A ground link exists only while some do."""
+        """Note that routes use a link. A place's or a station's exists only while some do."""
         if not self.is_linked(*ends):
             self._ground_delay_us[ends] = round(ground_delays_ms.get(ends, 0.0) * 1000)
             self._join(ends)
@@ -85,14 +86,14 @@ class Topology:
 
     def follow(self, snapshot: Snapshot, ground_delays_ms: Mapping[Pair, float]) -> None:
         """Bring the links' delays to this step."""
-        delay_us = np.rint(snapshot.link_delay_ms * 1000).astype(np.int64)
+        delay_us = np.rint(snapshot.link_delay_ms[self._fixed] * 1000).astype(np.int64)
         tolerance_us = np.full(len(delay_us), _IDLE_TOLERANCE_US)
         tolerance_us[[self._grid_index[e] for e in self._users if e in self._grid_index]] = 0
         has_grown = delay_us > self._grid_delay_us
         changed = has_grown | (delay_us + tolerance_us < self._grid_delay_us)
-        changed |= snapshot.link_possible != self._grid_in_sight
+        changed |= snapshot.link_possible[self._fixed] != self._grid_in_sight
         self._grid_delay_us[changed] = (delay_us + has_grown * tolerance_us)[changed]
-        self._grid_in_sight = snapshot.link_possible
+        self._grid_in_sight = snapshot.link_possible[self._fixed]
         in_view = self._ground_delay_us.keys() & ground_delays_ms.keys()
         self._ground_delay_us |= {ends: round(ground_delays_ms[ends] * 1000) for ends in in_view}
         self._send([*(self._grid[index] for index in np.flatnonzero(changed).tolist()), *in_view])
@@ -135,4 +136,4 @@ class Topology:
         quality = _DEAD if self.is_dead(ends) else self.quality(ends)
         if (limit_ms := self._buffer_limits_ms.get(ends, math.inf)) < quality.buffer_ms:
             quality = replace(quality, buffer_ms=limit_ms)
-        return Link(ends, delay_us, quality, index is None)
+        return Link(ends, delay_us, quality, ends[1] >= self._nodes.router_count)

@@ -32,6 +32,8 @@ def with_possible_routing(
 
 def _problem(scenario: Scenario, in_docker: bool) -> str | None:
     assert scenario.routing
+    if scenario.relay_stations:
+        return "daemons run on satellites alone, not on relay_stations. Remove those, or [routing]."
     if scenario.satellite_count > most_daemons():
         return (
             f"{scenario.satellite_count} routing daemons would starve this host, whose"

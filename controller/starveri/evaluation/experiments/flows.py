@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from starveri.emulation.scheduling.session import Scheme
+from starveri.emulation.schemes import Scheme
 from starveri.evaluation import paper
 from starveri.evaluation.experiment import Comparison, Experiment
 from starveri.evaluation.findings import Cell, Chart, Findings, Panel, Series, Table

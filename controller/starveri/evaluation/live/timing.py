@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from contextlib import ExitStack
 from typing import Any
 
-from starveri.emulation.scheduling.session import Scheme
+from starveri.emulation.schemes import Scheme
 from starveri.emulation.testbed import Testbed
 from starveri.emulation.traffic.ping import follow
 from starveri.errors import StarVeriError

@@ -154,7 +154,8 @@ class Veths:
         for node, other in (link.ends, link.ends[::-1]):
             self._neighbours[node].add(other)
         if all(node in self._stacks for node in link.ends):
-            self._connect(link)
+            self._connect(link)  # and a packet may be waiting for it
+            self._stacks[link.ends[0]].routing.request("start a link", routing.link_query(ifindex))
 
     def _connect(self, link: Link) -> None:
         a, b = link.ends
@@ -165,8 +166,6 @@ class Veths:
         at_a.routing.request("make a veth pair", new)
         self.delay.shape(veth, link)  # before the link is up, so that nothing crosses without delay
         at_b.routing.request("start a link", routing.link_up(far))
-        if link.is_ground_link:  # a packet may be waiting for it
-            at_a.routing.request("start a link", routing.link_query(near))
         self._unopened.add(link.ends)
         if link.is_ground_link or any(veth.watched) or self._has_daemons:
             self.open(a, b)
