@@ -70,8 +70,8 @@ def ospf(count):
     missed = sum(result.accepted for result in in_risk)
     print(
         f"{count} satellites: up after {net.startup_s:.1f} s, {net.startup_s / planned_s:.1f} times"
-        f" the planned routes'; converged {start_s:.1f} s after the start, {failure_s:.1f} s after a"
-        f" failure, {handover_s:.1f} s after a handover; {added_mb / count:.2f} MB a daemon;"
+        f" the planned routes'; converged {start_s:.1f} s after the start, {failure_s:.1f} s after"
+        f" a failure, {handover_s:.1f} s after a handover; {added_mb / count:.2f} MB a daemon;"
         f" {cores:.2f} cores busy; {answered} of {PINGS} honest pings answered,"
         f" {sum(not result.path for result in honest)} had no plan,"
         f" {sum(result.entered_risk for result in honest)} entered risk; advertise drew"

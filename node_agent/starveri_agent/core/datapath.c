@@ -16,6 +16,7 @@
 #include <string.h>
 #include <sys/epoll.h>
 #include <sys/eventfd.h>
+#include <sys/mman.h>
 #include <sys/param.h>
 #include <sys/prctl.h>
 #include <sys/socket.h>
@@ -43,6 +44,8 @@ enum {
     REORDER_US = 1000,
     SPIN_US = 20,
     SHORT_SLEEP_US = 200,
+    SWEEP_PERIOD_US = 10000000,
+    KEPT_LOG_BYTES = 32 << 10,
 };
 
 /* Python reads and writes the fields before `lock`. */
@@ -119,6 +122,13 @@ static int64_t clock_ns(clockid_t clock) {
 }
 
 static int64_t now_us(void) { return clock_ns(CLOCK_MONOTONIC) / 1000; }
+
+/* Of a buffer whose content is done with. Else the greatest burst so far would set our size. */
+static void return_pages(void *buffer, size_t bytes) {
+    uintptr_t page = (uintptr_t)sysconf(_SC_PAGESIZE), start = roundup((uintptr_t)buffer, page);
+    uintptr_t end = ((uintptr_t)buffer + bytes) / page * page;
+    if (end > start) madvise((void *)start, end - start, MADV_DONTNEED);
+}
 
 /* Reporting */
 
@@ -376,9 +386,15 @@ static void *work(void *argument) {
         w->incoming[index].msg_hdr.msg_iovlen = 1;
     }
     set_priority();
-    for (;;) {
+    for (int64_t swept_us = 0;;) {
         int count = 0;
         int64_t until_us = now_us();
+        if (until_us > swept_us + SWEEP_PERIOD_US) {
+            swept_us = until_us;
+            return_pages(w->heap + w->count, (MOST_HELD - w->count) * sizeof *w->heap);
+            return_pages(w->messages, sizeof w->messages);
+            return_pages(w->out, sizeof w->out);
+        }
         while (count < BATCH && w->count && w->heap[0]->due_us <= until_us) due[count++] = pop(w);
         for (int index = 0; index < count; index++)
             if (due[index]) release(w, due[index]->datapath, due + index, count - index);
@@ -441,6 +457,7 @@ size_t logs_take(int log, uint8_t to[LOG_BYTES], int64_t *unreported) {
     pthread_mutex_lock(&logs.lock);
     size_t bytes = logs.used[log];
     memcpy(to, log_bytes[log], bytes);
+    if (bytes > KEPT_LOG_BYTES) return_pages(log_bytes[log], bytes);
     logs.used[log] = 0;
     *unreported = logs.unreported;
     pthread_mutex_unlock(&logs.lock);

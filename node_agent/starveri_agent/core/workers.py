@@ -13,7 +13,7 @@ from starveri_agent.messages import Report, TrafficReport, Work
 from starveri_agent.protocol.session import Route
 
 # These mirror datapath.c.
-_LOG_BYTES = 2 << 20
+_LOG_BYTES, _KEPT_LOG_BYTES = 2 << 20, 32 << 10
 _EVENTS, _TALLIES = range(2)
 _EVENT, _TALLY = struct.Struct("qqIIIiiHH"), struct.Struct("IIIi")
 _CLOCK, _WORK = slice(1, 3), slice(3, 8)
@@ -72,7 +72,8 @@ class Workers:
         # Nodes differ in work. With a thread to spare, the kernel can even the cores out.
         self._most_threads = min(len(os.sched_getaffinity(0)) + 1, _MOST_THREADS)
         self._datapaths: dict[int, CompiledDatapath] = {}
-        self._log = (ctypes.c_char * _LOG_BYTES).from_buffer(mmap.mmap(-1, _LOG_BYTES))  # lazily
+        self._log_pages = mmap.mmap(-1, _LOG_BYTES, mmap.MAP_PRIVATE)  # only those in use count
+        self._log = (ctypes.c_char * _LOG_BYTES).from_buffer(self._log_pages)
 
     def add(self, node: int, carries_ipv4: bool) -> CompiledDatapath:
         if len(self._threads) < self._most_threads:
@@ -115,7 +116,10 @@ class Workers:
 
     def _take(self, log: int) -> bytes:
         size = core().logs_take(log, self._log, ctypes.byref(self.unreported))
-        return ctypes.string_at(self._log, size)
+        taken = self._log_pages[:size]
+        if size > _KEPT_LOG_BYTES:
+            self._log_pages.madvise(mmap.MADV_DONTNEED)
+        return taken
 
     def _assign(self, node: int, number: int) -> None:
         thread = self._threads[number % len(self._threads)]
