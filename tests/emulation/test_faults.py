@@ -66,6 +66,7 @@ def test_plans_avoid_a_failed_link_at_once_and_stay_sound(net):
     before = net.plan(SRC, DST).path
     net.fail(*before[:2])
     try:
+        net.set_next_hop(*before[:2], before[1])  # or the ping would go round the link
         neighbour = ["ping", "-c", "1", "-W", "0.7", f"@{before[1]}"]
         assert net.run(before[0], neighbour).returncode == 1
         results = pings(net)
@@ -77,6 +78,7 @@ def test_plans_avoid_a_failed_link_at_once_and_stay_sound(net):
         net.stop_attack()
         net.recover(*before[:2])
     assert net.run(before[0], neighbour).returncode == 0
+    net.set_next_hop(*before[:2], None)
     assert {result.path for result in pings(net)} == {before}
 
 

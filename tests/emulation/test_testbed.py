@@ -96,9 +96,12 @@ def test_iperf_is_held_to_a_links_bandwidth(net):
 
 def test_a_failed_link_carries_nothing_until_it_recovers(net):
     net.fail(*IDLE_LINK)
+    assert answers_ping(net, *IDLE_LINK)  # by a way round
+    net.set_next_hop(*IDLE_LINK, IDLE_LINK[1])
     assert not answers_ping(net, *IDLE_LINK)
     net.recover(*IDLE_LINK)
     assert answers_ping(net, *IDLE_LINK)
+    net.set_next_hop(*IDLE_LINK, None)
 
 
 def test_a_failed_relay_is_routed_around_until_it_recovers(net):
@@ -124,10 +127,15 @@ def test_a_chosen_next_hop_takes_the_flows_packets_until_it_is_undone(net):
 
 
 def test_plain_packets_follow_chosen_next_hops(net):
-    assert not answers_ping(net, 60, 62)
-    for node, dst in ((60, 62), (62, 60)):
-        net.set_next_hop(node, dst, 61)
-    assert answers_ping(net, 60, 62)
+    def crossed():
+        before = net.link_traffic(68, 69).sent_packets
+        assert answers_ping(net, 60, 62)
+        return net.link_traffic(68, 69).sent_packets - before
+
+    assert crossed() == 0
+    for node, following in pairwise((60, 68, 69, 70, 62)):
+        net.set_next_hop(node, 62, following)
+    assert crossed() == 1
 
 
 @pytest.mark.parametrize(

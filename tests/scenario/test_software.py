@@ -60,7 +60,7 @@ def test_a_mistake_is_named_with_its_place(load, text, message):
 @pytest.mark.parametrize(
     ("template", "message"),
     [
-        (b"", "it is empty"),
+        (b"{# nothing #}", "it is empty"),
         (b"ok\n{% for %}", "line 2: the template fails"),
         (b"{{ satelite }}", "satelite.*It can use: satellite"),
         (b"{{ links.__class__.__mro__ }}", "unsafe"),

@@ -1,5 +1,6 @@
 """A host could be at the far end of a socket: nothing but bytes needs to reach it."""
 
+from dataclasses import replace
 from typing import get_type_hints
 
 import pytest
@@ -8,8 +9,11 @@ from msgspec import msgpack
 from starveri.emulation import network
 from starveri.emulation.host.interface import Host, HostEvents, HostSettings
 from starveri.emulation.host.local import LocalHost
+from starveri.emulation.reach import plain_routes
 from starveri.emulation.testbed import Testbed
-from tests.emulation.watching import assert_nearly_all_replied, eventually, replied
+from starveri.scenario.loading import load_scenario
+from starveri.scenario.model import Routing
+from tests.emulation.watching import TOY, assert_nearly_all_replied, eventually, replied
 
 
 def through_bytes(value, kind):
@@ -41,7 +45,7 @@ def test_a_network_works_with_only_bytes_between_it_and_its_host(monkeypatch):
     def open_host(settings, events):
         settings = through_bytes(settings, HostSettings)
         hosts.append(LocalHost(settings, FarEnd(HostEvents, events, called)))
-        return FarEnd(Host, hosts[0], called)
+        return FarEnd(Host, hosts[-1], called)
 
     monkeypatch.setattr(network, "open_host", open_host)
     with Testbed("demo", runtime="namespaces") as net:
@@ -62,5 +66,8 @@ def test_a_network_works_with_only_bytes_between_it_and_its_host(monkeypatch):
         net.stop_attack()
         hosts[0].runtime._agent.kill()
         eventually(lambda: net.health()["restarts"] and len(replied(pings())) == 4)
+    monkeypatch.setattr(plain_routes, "_IDLE_US", 0)
+    with Testbed(replace(load_scenario(TOY), routing=Routing()), runtime="namespaces") as net:
+        assert replied(net.ping("Lisbon", 5, 2, 1)) and net.forward_line("Lisbon", "Sydney", 80)
     offered = {name for kind in (Host, HostEvents) for name in vars(kind) if name[0] != "_"}
     assert called == offered - {"on_failure"}

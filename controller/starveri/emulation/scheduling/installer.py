@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping
 from itertools import pairwise
 
-from starveri.emulation.host.interface import Host, Pair, StaticRoute
+from starveri.emulation.host.interface import Host, Pair, StaticRoute, pair
 from starveri.emulation.scheduling.attack_rules import AttackRules
 from starveri.emulation.scheduling.clock import MAX_FLIGHT_US
 from starveri.emulation.scheduling.nodes import Nodes
@@ -46,7 +46,7 @@ class Installer:
         self.attack_rules.forget(session)
         for member in session.members:
             self._outbox.put(Leave(member, session.route.session))
-        for ends in _key_sharers(session):
+        for ends in self._key_sharers(session):
             self._outbox.part(*ends)
         for ends in session.links:
             self._topology.release(ends)
@@ -72,9 +72,18 @@ class Installer:
                 if dst == session.route.dst and self._topology.is_linked(node, chosen):
                     yield StaticRoute(node, label, chosen, _CHOSEN_METRIC)
 
+    def _key_sharers(self, session: Session) -> Iterator[Pair]:
+        route = session.route
+        # For probes of the links that come and go. Neighbours in the grid know each other anyway.
+        hops = pairwise((route.src, *route.path))
+        yield from (hop for hop in hops if not self._topology.is_in_grid(pair(*hop)))
+        if session.scheme != "unverified":
+            hub = route.src if session.scheme == "epic" else route.dst
+            yield from ((member, hub) for member in session.members - {hub})
+
     def _share_keys(self, session: Session) -> None:
         route, is_epic, outbox = session.route, session.scheme == "epic", self._outbox
-        for ends in _key_sharers(session):
+        for ends in self._key_sharers(session):
             outbox.introduce(*ends)
         if session.scheme == "unverified":
             return
@@ -92,14 +101,6 @@ def _is_for_daemons(route: StaticRoute, session: Session) -> bool:
     ends = session.route.src, session.route.dst
     is_downlink = route.address == session.route.labels[-1]
     return not (route.node in ends or is_downlink or route.metric == _CHOSEN_METRIC)
-
-
-def _key_sharers(session: Session) -> Iterator[Pair]:
-    route = session.route
-    yield route.src, route.path[0]  # for probes of the ground link
-    if session.scheme != "unverified":
-        hub = route.src if session.scheme == "epic" else route.dst
-        yield from ((member, hub) for member in session.members - {hub})
 
 
 def _routes_back(session: Session) -> list[StaticRoute]:

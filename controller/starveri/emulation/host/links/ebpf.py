@@ -84,6 +84,7 @@ class Ebpf:
             if node not in self._held:
                 self._line.attach(node, stack)
             self._held[node] = self._held.get(node, set()) ^ {ifindex}
-            rules = [firewall.leaving_on(each) + _TO_LINE for each in self._held[node]]
+            to_line = firewall.bound_for(NETWORK_PREFIX) + _TO_LINE
+            rules = [firewall.leaving_on(each) + to_line for each in self._held[node]]
             firewall.replace_rules(stack.netfilter, CHAIN, [*rules, *self._daemon_rules])
             self._table[ifindex * programs.FIELDS + programs.IS_HELD] = is_held
