@@ -11,14 +11,20 @@ import random
 import statistics
 import sys
 import time
+from collections import Counter
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
 import networkx
 
 from benchmarks.live import family_mb, verdict
-from starveri import Testbed, load_scenario
+from benchmarks.startup import settled_kernel_mb
+from starveri import NotApplicableError, Testbed, load_scenario, snapshot
+from starveri.cli.live.text import ping_line
+from starveri.emulation.attacks.catalogue import ATTACKS
 from starveri.emulation.software import capacity
+from starveri.planning.planner import plan_flows
 from starveri.scenario.model import Routing
 
 SIZES = 80, 144, 400, 600
@@ -32,6 +38,19 @@ def shell_of(count):
     shell = replace(demo.shells[0], planes=planes, satellites_per_plane=count // planes)
     rules = replace(demo.verification, planner="drsa" if count == 80 else "optimal")
     return replace(demo, shells=(shell,), verification=rules)
+
+
+def first_time_to_attack(scenario):
+    """On a sparse shell Egypt often has no satellite, and then there is nothing to test."""
+
+    def applies(at_s):
+        now = snapshot(scenario, at_s)
+        (plan,) = plan_flows(now, scenario.flows[:1], scenario)
+        with suppress(NotApplicableError):
+            return plan.ok and ATTACKS["advertise"](now, plan)
+        return False
+
+    return next(t for t in range(0, 6000, 10) if all(applies(t + s) for s in range(0, 80, 10)))
 
 
 def busy_s():
@@ -50,11 +69,15 @@ def after_s(net, cause):
 
 def ospf(count):
     scenario = shell_of(count)
-    with Testbed(scenario, runtime="namespaces") as net:
+    flow, options = (
+        scenario.flows[0],
+        {"runtime": "namespaces", "at_s": first_time_to_attack(scenario)},
+    )
+    with Testbed(scenario, **options) as net:
         planned_s, planned_mb = net.startup_s, family_mb(os.getpid())
-    with Testbed(replace(scenario, routing=Routing()), runtime="namespaces") as net:
+    settled_kernel_mb()
+    with Testbed(replace(scenario, routing=Routing()), **options) as net:
         added_mb = family_mb(os.getpid()) - planned_mb
-        flow = next(flow for flow in scenario.flows if net.plan(flow.src, flow.dst).ok)
         began_s, busy_before_s = time.monotonic(), busy_s()
         honest = net.ping(flow.src, flow.dst, PINGS, INTERVAL_S)
         cores = (busy_s() - busy_before_s) / (time.monotonic() - began_s)
@@ -73,7 +96,7 @@ def ospf(count):
         f" the planned routes'; converged {start_s:.1f} s after the start, {failure_s:.1f} s after"
         f" a failure, {handover_s:.1f} s after a handover; {added_mb / count:.2f} MB a daemon;"
         f" {cores:.2f} cores busy; {answered} of {PINGS} honest pings answered,"
-        f" {sum(not result.path for result in honest)} had no plan,"
+        f" {dict(Counter(result.verdict for result in honest))},"
         f" {sum(result.entered_risk for result in honest)} entered risk; advertise drew"
         f" {len(in_risk)} of 200, {missed} accepted; {warnings or 'no warning'};"
         f" {verdict(answered >= 0.99 * PINGS and bool(in_risk) and not missed)}",
@@ -81,11 +104,10 @@ def ospf(count):
     )
 
 
-def model_rtt_ms(net, ends):
-    snapshot = net.network.current_step.snapshot
-    graph = snapshot.graph()
+def model_rtt_ms(net, now, ends):
+    graph = now.graph()
     for node, place in net.network.nodes.places.items():
-        satellites, delays_ms = snapshot.access.in_view(place)
+        satellites, delays_ms = now.access.in_view(place)
         graph.add_edge(node, int(satellites[0]), delay_ms=float(delays_ms[0]))
     return 2 * networkx.dijkstra_path_length(graph, *ends, weight="delay_ms")
 
@@ -103,12 +125,15 @@ def pairs():
                 [n for n in (places if number % 4 > 1 else satellites) if n != first]
             )
             with net.start_ping(first, second, count=1) as ping:
-                model_ms = None if number % 4 == 3 else model_rtt_ms(net, (first, second))
+                now = net.network.current_step.snapshot
                 (result,) = ping
+            model_ms = None if number % 4 == 3 else model_rtt_ms(net, now, (first, second))
             if result.rtt_ms is None:
                 failed.append(f"{result.src} -> {result.dst}: {result.verdict}")
             else:
                 errors_ms.append(abs(result.rtt_ms - (model_ms or result.expected_rtt_ms)))
+                if errors_ms[-1] > 2:
+                    print(f"against {model_ms} ms: {ping_line(result)}")
         work_ms = net.health()["step_work_ms"]
     print(
         f"{len(errors_ms)} of 100 pairs answered their first ping {failed}; error median"

@@ -122,6 +122,7 @@ class Network:
         self._introduce(host.start_nodes(self.nodes.specs(everyone)))
         self._outbox.sync(set(everyone), 60)
         self.software.start_daemons(scenario, first)
+        self._health.begin(host.health(set()).links)
         self.clock.start()
         host.start_trace(self.clock.scenario_zero_us)
         self._set_clocks(everyone)

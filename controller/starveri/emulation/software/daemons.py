@@ -21,7 +21,8 @@ _QUIET_S = 1.2  # BIRD computes its routes once a second
 _PATIENCE_S = 60
 _KEPT_RECORDS = 100
 # The signal goes to the whole process group, in which only the daemon should take it.
-_DEAF_TO_HANGUP = "sh", "-c", 'trap "" HUP; exec "$@"', "sh"
+# Hundreds compute their routes in the same instant, and must not make a step late.
+_LAUNCH = "sh", "-c", 'trap "" HUP; exec nice -n 15 "$@"', "sh"
 
 
 class _Event(NamedTuple):
@@ -78,7 +79,7 @@ class Daemons:
                 on_node = (host.command_prefix if self.is_built_in else host.program_prefix)(
                     satellite
                 )
-                line = [*_DEAF_TO_HANGUP, *on_node, *command]
+                line = [*_LAUNCH, *on_node, *command]
                 self._jobs[satellite] = self._supervisor.start(
                     satellite, "the routing daemon", line, True
                 )

@@ -63,9 +63,7 @@ class Supervisor:
 
     def start(self, node: int, title: str, command_line: list[str], is_daemon: bool = False) -> Job:
         pipes: dict[str, Any] = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
-        process = subprocess.Popen(
-            command_line, stdin=subprocess.DEVNULL, start_new_session=True, **pipes
-        )
+        process = subprocess.Popen(command_line, stdin=subprocess.DEVNULL, process_group=0, **pipes)
         job = Job(node, self._name_of(node), title, is_daemon, process)
         assert process.stdout
         os.set_blocking(process.stdout.fileno(), False)

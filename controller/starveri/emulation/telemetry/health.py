@@ -24,6 +24,14 @@ def spread(values: Sequence[float]) -> dict[str, float] | None:
     return {"median": statistics.median(ordered), "p99": p99, "max": ordered[-1]}
 
 
+def _since(before: dict[str, float], links: dict[str, float]) -> dict[str, float]:
+    if not before.get("crossings"):
+        return links
+    now_ms, before_ms = (each["mean_lateness_ms"] * each["crossings"] for each in (links, before))
+    since = {key: links[key] - before[key] for key in links}
+    return since | {"mean_lateness_ms": (now_ms - before_ms) / max(since["crossings"], 1)}
+
+
 class Health:
     """Spreads are over the last 10,000 steps or replies; counts are over the whole run."""
 
@@ -31,9 +39,14 @@ class Health:
         self.steps = self.late_steps = self.skipped_steps = self.restarts = 0
         self._late_ms = _LATE_SHARE_OF_STEP * step_s * 1000
         self._say = say
+        self._links_before: dict[str, float] = {}
         self._lateness_ms: deque[float] = deque(maxlen=_KEPT)
         self._work_ms: deque[float] = deque(maxlen=_KEPT)
         self._errors_ms: deque[float] = deque(maxlen=_KEPT)
+
+    def begin(self, links: dict[str, float]) -> None:
+        """What links did until now is no part of the run: routing daemons flood them at first."""
+        self._links_before = links
 
     def note_step(self, lateness_ms: float, work_ms: float, skipped: int) -> None:
         self.steps += 1
@@ -54,7 +67,7 @@ class Health:
         self, drops: dict[str, int], links: dict[str, float], work: Collection[Work]
     ) -> dict[str, Any]:
         errors_ms = spread(list(self._errors_ms))
-        warnings = []
+        warnings, links = [], _since(self._links_before, links)
         if self.late_steps:
             warnings.append(
                 f"the host fell behind: {self.late_steps} of {self.steps} steps began more than"
