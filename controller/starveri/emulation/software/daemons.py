@@ -20,6 +20,7 @@ _POLL_S = 0.05
 _QUIET_S = 1.2  # BIRD computes its routes once a second
 _PATIENCE_S = 60
 _KEPT_RECORDS = 100
+_CHANGES_AT_ONCE = 5000
 # The signal goes to the whole process group, in which only the daemon should take it.
 # Hundreds compute their routes in the same instant, and must not make a step late.
 _LAUNCH = "sh", "-c", 'trap "" HUP; exec nice -n 15 "$@"', "sh"
@@ -50,7 +51,7 @@ class Daemons:
         self._lock = threading.RLock()
         self._snapshot, self._wiring = first, Wiring(first.layout.link_ends[:0], frozenset())
         self._events: list[_Event] = []
-        self._changed_s = 0.0
+        self._changed_s, self._is_unchecked = 0.0, False
         self._ending = threading.Event()
         self._thread: threading.Thread | None = None
 
@@ -115,6 +116,7 @@ class Daemons:
             self._events += [
                 _Event(c, time_s, time.monotonic()) for c, h in has_happened.items() if h
             ]
+            self._is_unchecked |= any(has_happened.values())
             del self._events[_KEPT_RECORDS:]
             self._snapshot, self._wiring = snapshot, wiring
 
@@ -146,10 +148,11 @@ class Daemons:
         return path
 
     def _take_changes(self) -> bool:
-        with self._lock:
-            if changes := self._host.take_route_changes():
-                self._learnt.apply(changes)
-                self._changed_s = time.monotonic()
+        changes = self._host.take_route_changes()  # which can take seconds, so a step must not wait
+        for first in range(0, len(changes), _CHANGES_AT_ONCE):
+            with self._lock:
+                self._learnt.apply(changes[first : first + _CHANGES_AT_ONCE])
+            self._changed_s = time.monotonic()
         return bool(changes)
 
     def _await_wave(self) -> float:
@@ -175,12 +178,18 @@ class Daemons:
         for satellite in stale:
             self._configure(satellite)
             self._jobs[satellite].send_signal(signal.SIGHUP)
+        has_changed, now_s = self._take_changes(), time.monotonic()
         with self._lock:
-            has_changed, now_s = self._take_changes(), time.monotonic()
-            is_new = bool(self._events) and now_s - self._events[-1].began_s < 4 * _POLL_S
-            if not self._events or not (has_changed or is_new) or self.gap():
+            self._is_unchecked |= has_changed
+            if not (self._events and self._is_unchecked):
+                return []
+            self._is_unchecked = False
+            if self.gap():
                 return []
             events, self._events = self._events, []
-        records = [Convergence(cause, time_s, now_s - began_s) for cause, time_s, began_s in events]
+        records = [
+            Convergence(cause, time_s, max(now_s - began_s, 0.0))
+            for cause, time_s, began_s in events
+        ]
         self.records += records
         return records

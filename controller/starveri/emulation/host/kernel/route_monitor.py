@@ -3,8 +3,8 @@
 import select
 import socket
 import sys
+import threading
 from collections.abc import Iterator
-from contextlib import suppress
 
 from pyroute2.netlink import rtnl
 
@@ -21,39 +21,48 @@ _DST, _OIF, _MULTIPATH = 1, 4, 9
 
 class RouteMonitor:
     def __init__(self) -> None:
+        self._lock = threading.Lock()
         self._epoll = select.epoll()
         self._listeners: dict[int, tuple[int, netlink.Netlink]] = {}  # by descriptor
 
     def follow(self, node: int, stack: Stack) -> None:
         """In place of any earlier node of that number."""
-        for descriptor in [d for d, (other, _) in self._listeners.items() if other == node]:
-            self._listeners.pop(descriptor)[1].close()
         with stack.entered():
             listener = netlink.Netlink(netlink.ROUTE, rtnl.RTMGRP_IPV6_ROUTE)
         listener.socket.setblocking(False)
         listener.socket.setsockopt(socket.SOL_SOCKET, SO_RCVBUFFORCE, _BUFFER_BYTES)
-        self._listeners[listener.socket.fileno()] = node, listener
-        self._epoll.register(listener.socket, select.EPOLLIN)
+        with self._lock:
+            for descriptor in [d for d, (other, _) in self._listeners.items() if other == node]:
+                self._listeners.pop(descriptor)[1].close()
+            self._listeners[listener.socket.fileno()] = node, listener
+            self._epoll.register(listener.socket, select.EPOLLIN)
 
-    def take(self) -> Iterator[tuple[int, str, int | None]]:
+    def take(self) -> list[tuple[int, str, int | None]]:
         """Each change's node, prefix and interface index, which is None if it leads nowhere."""
-        for descriptor, _ in self._epoll.poll(0):
-            node, listener = self._listeners[descriptor]
-            try:
-                with suppress(BlockingIOError):
-                    while True:
-                        for kind, body in netlink.messages(listener.socket.recv(8192)):
-                            if body[4] == _MAIN_TABLE and body[5] not in _NO_DAEMONS:
-                                yield node, *_read(kind, body)
-            except OSError as error:
-                raise StarVeriError(
-                    f"the routes of satellite {node} change too fast to follow ({error.strerror})."
-                ) from None
+        with self._lock:
+            ready = [self._listeners[descriptor] for descriptor, _ in self._epoll.poll(0)]
+            return [
+                (node, *change) for node, listener in ready for change in _drain(node, listener)
+            ]
 
     def close(self) -> None:
         self._epoll.close()
         for _, listener in self._listeners.values():
             listener.close()
+
+
+def _drain(node: int, listener: netlink.Netlink) -> Iterator[tuple[str, int | None]]:
+    try:
+        while True:
+            for kind, body in netlink.messages(listener.socket.recv(8192)):
+                if body[4] == _MAIN_TABLE and body[5] not in _NO_DAEMONS:
+                    yield _read(kind, body)
+    except BlockingIOError:
+        pass
+    except OSError as error:
+        raise StarVeriError(
+            f"the routes of satellite {node} change too fast to follow ({error.strerror})."
+        ) from None
 
 
 def _read(kind: int, body: bytes) -> tuple[str, int | None]:
