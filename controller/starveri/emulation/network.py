@@ -12,6 +12,7 @@ from functools import partial
 from typing import Any
 
 from starveri.constellation.constellation import Constellation
+from starveri.constellation.snapshot import Layout
 from starveri.emulation.attacks.sabotage import Attack
 from starveri.emulation.host.backends import Backends
 from starveri.emulation.host.interface import (
@@ -66,9 +67,33 @@ class Setup:
 
 
 def open_host(settings: HostSettings, events: HostEvents) -> Host:
-    from starveri.emulation.host.local import LocalHost  # it needs Linux, and importing us must not
+    # These need Linux, and importing us must not.
+    if settings.backends.runtime == "swarm":
+        from starveri.emulation.cluster.cluster import Cluster
+        from starveri.emulation.cluster.swarm import Swarm
+
+        return Cluster(settings, events, Swarm(settings.network_name, settings.mount_sources))
+    from starveri.emulation.host.local import LocalHost
 
     return LocalHost(settings, events)
+
+
+def _host_settings(setup: Setup, backends: Backends, layout: Layout) -> HostSettings:
+    scenario, rules, count = setup.scenario, setup.scenario.verification, layout.satellite_count
+    planes = list(zip(layout.shell[:count].tolist(), layout.plane[:count].tolist(), strict=True))
+    return HostSettings(
+        setup.name,
+        backends,
+        scenario.node_image,
+        setup.scheme != "unverified",
+        layout.fixed_link_count,
+        scenario.links.ground_trace,
+        scenario.router_count,
+        bool(scenario.routing),
+        (*(n for n in range(1, count) if planes[n] != planes[n - 1]), count),
+        1000 * (rules.margin_ms / 4 - rules.clock_error_ms),  # as for the scenario's own error
+        tuple({mount.source for program in scenario.programs for mount in program.files}),
+    )
 
 
 class Network:
@@ -89,11 +114,7 @@ class Network:
 
         constellation, verifies = Constellation(scenario), setup.scheme != "unverified"
         first = constellation.snapshot(setup.at_s)
-        links = first.layout.fixed_link_count, scenario.links.ground_trace
-        routers = self.nodes.router_count, bool(scenario.routing)
-        settings = HostSettings(
-            setup.name, backends, scenario.node_image, verifies, *links, *routers
-        )
+        settings = _host_settings(setup, backends, first.layout)
         self.host = host = resources.enter_context(closing(open_host(settings, self)))
         self.clock = Clock(scenario, setup.at_s, setup.loops, host.now_us)
         self._topology = Topology(host, self.nodes, first, scenario.links)
@@ -201,6 +222,9 @@ class Network:
         drops, links, work = self.host_health()
         report = self._health.report(drops, links, work.values())
         report["warnings"] += self.software.warnings()
+        report["warnings"] += [
+            warning for host in self.host.machines() for warning in host.warnings
+        ]
         return report
 
     def host_health(self) -> HostHealth:
@@ -246,7 +270,9 @@ class Network:
             self.check()
             if places and places[0] not in self.current_step.snapshot.access.rows:
                 self._replan()
-            return self._plain.add(src, dst, self.current_step)
+            has_way = self._plain.add(src, dst, self.current_step)
+        self.host.sync(set(), 1)
+        return has_way
 
     def plan(self, flow: Flow) -> Plan:
         """The one in force. The flow is added if it is new."""
@@ -422,6 +448,9 @@ class Network:
     def _tick(self, due_us: int) -> None:
         if lost := self.host.take_lost_nodes():
             self._restart(lost)
+        if (absent := self.host.absent_nodes()).keys() != self._scheduler.absent.keys():
+            self._scheduler.absent = absent
+            self._replan()
         now_us = self.clock.now_us()
         if now_us < due_us:
             return
@@ -437,11 +466,12 @@ class Network:
     def _restart(self, nodes: list[int]) -> None:
         self._health.restarts += 1
         self._scheduler.drop_sessions(set(nodes))
-        replaced = nodes if self.backends.runtime == "docker" else []
+        replaced = nodes if self.backends.runtime != "namespaces" else []
         self._plain.clear()
         self.software.supervisor.end(set(replaced))
         self._introduce(self.host.restart_nodes(self.nodes.specs(nodes)))
         self._set_clocks(nodes)
+        self._scheduler.absent = self.host.absent_nodes()
         self._scheduler.replan()
         self._follow_step()
         self.software.restart(replaced)

@@ -98,7 +98,7 @@ class Testbed:
         backends = preflight.choose(self.scenario, *self._wanted, self._say)
         absorbs = self._absorb_processing
         absorbs = backends.datapath == "python" if absorbs is None else absorbs
-        scenario = with_possible_routing(self.scenario, backends.runtime == "docker", self._say)
+        scenario = with_possible_routing(self.scenario, backends.runtime != "namespaces", self._say)
         callbacks = self._say, self._on_step, self._on_ping, self._on_convergence
         setup = Setup(scenario, self.name, *self._settings, absorbs, *callbacks)
         with ExitStack() as resources:
@@ -338,6 +338,7 @@ class Testbed:
             "scenario": self.scenario.name,
             **backends._asdict(),
             "nodes": len(self.network.nodes),
+            "hosts": [host._asdict() for host in self.network.host.machines()],
             "planner": rules.planner,
             "threshold": rules.threshold,
             "ground_links": rules.ground_links,

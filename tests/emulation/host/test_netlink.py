@@ -11,7 +11,7 @@ from pyroute2.netlink.rtnl.rtmsg import rtmsg
 from starveri.emulation.host.kernel import firewall, routing, traffic_control
 from starveri.emulation.host.links import netem
 
-RULE = firewall.arrived_on(1) + firewall.bound_for(bytes(6)) + firewall.set_mark(2)
+RULE = firewall.arrived_on(1) + firewall.bound_for(bytes(6)) + firewall.set_priority(2)
 FORM = {"chain": "tap", "form": tuple(part[:2] for part in RULE + firewall.enqueue(2))}
 
 

@@ -62,7 +62,7 @@ def hosted(
     _on_ending_signals(_interrupt)
     with ExitStack() as parts:
         parts.enter_context(registry.claim(name))
-        if backends.runtime == "docker":
+        if backends.runtime != "namespaces":
             remove_leftovers(name)
         testbed = Testbed(scenario, name=name, say=say, **backends._asdict(), **options)
         net = parts.enter_context(testbed)
@@ -73,10 +73,12 @@ def hosted(
 
 
 def remove_leftovers(name: str) -> None:
-    """Containers outlive a controller only if its janitor was killed with it."""
+    """Containers and services outlive a controller only if its janitor was killed with it."""
     from starveri.emulation.host.runtimes import engine
 
-    engine.remove_containers(engine.connect().api, f"{engine.NETWORK_LABEL}={name}", dead_only=True)
+    api, label = engine.connect().api, f"{engine.NETWORK_LABEL}={name}"
+    engine.remove_services(api, label)
+    engine.remove_containers(api, label, dead_only=True)
 
 
 def detach(name: str) -> Callable[[], None]:

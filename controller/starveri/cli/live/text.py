@@ -93,6 +93,9 @@ def status_lines(status: Mapping[str, Any]) -> Iterator[str]:
         f" {status['planner']} planner,"
         f" {status['threshold']} threshold"
     )
+    for host in status["hosts"] if status["runtime"] == "swarm" else ():
+        state = host["problem"] or f"its clock is within {host['clock_error_ms']:.2f} ms"
+        yield f"host {host['name']}: {host['nodes']} nodes; {state}"
     if status.get("map"):
         yield f"map: {status['map']}"
     yield f"risk satellites: {' '.join(map(str, status['risk_satellites'])) or 'none'}"

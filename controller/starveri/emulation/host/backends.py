@@ -2,7 +2,7 @@
 
 from typing import Literal, NamedTuple
 
-RuntimeName = Literal["docker", "namespaces"]
+RuntimeName = Literal["docker", "namespaces", "swarm"]
 LinksName = Literal["netem", "ebpf", "delay-line"]
 DatapathName = Literal["compiled", "python"]
 

@@ -24,6 +24,7 @@ class Forwarding:
     def __init__(self, stacks: Mapping[int, Stack], links: Veths, taps: Taps) -> None:
         self._stacks, self._taps = stacks, taps
         self._ifindex, self._watch = links.open, links.watch
+        self._is_beyond = links.is_beyond
         self._undo: dict[str, list[Callable[[], None]]] = {}
         self._users: Counter[tuple[int, bytes]] = Counter()  # of each node's route or policy rule
         self._bounced: defaultdict[int, list[tuple[int, bytes]]] = defaultdict(list)
@@ -33,9 +34,11 @@ class Forwarding:
         routes: defaultdict[int, list[bytes]] = defaultdict(list)  # one request for each node
         for rule in rules:
             node, address = rule.node, rule.address
-            if isinstance(rule, Bounce | Intercept):  # they use the mark that carries the time
+            if isinstance(rule, Bounce | Intercept):  # an attacker is there, and sees time
                 self._watch(node)
                 undo.append(partial(self._watch, node, -1))
+            if self._is_beyond(node):  # we only hold back what goes to it
+                continue
             match rule:
                 case StaticRoute():
                     is_own = rule.next_hop == node

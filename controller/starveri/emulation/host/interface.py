@@ -4,6 +4,7 @@ Only plain data goes in and comes out, with no descriptor, socket or function am
 can as well be at the far end of a socket. A call that fails raises `StarVeriError`.
 """
 
+from bisect import bisect_right
 from collections.abc import Sequence
 from enum import StrEnum
 from typing import NamedTuple, Protocol
@@ -18,6 +19,7 @@ Pair = tuple[int, int]  # a link's ends, the lower node first
 
 # A satellite's routing daemon announces the kernel's routes that have this metric.
 ANNOUNCE_METRIC = 16
+_ON_FIRST_HOST = 16  # ground nodes, so that a few flows outlive the loss of any other host
 
 
 def pair(a: int, b: int) -> Pair:
@@ -26,6 +28,21 @@ def pair(a: int, b: int) -> Pair:
 
 def interface_name(neighbour: int) -> str:
     return f"to-{neighbour}"
+
+
+class Share(NamedTuple):
+    """Which nodes of a network one of several hosts holds."""
+
+    host: int
+    addresses: tuple[str, ...]  # of every host
+    tunnel_port: int
+    satellite_ends: tuple[int, ...]  # host k has the ids from entry k - 1 up to entry k
+
+    def owner(self, node: int) -> int:
+        if node < self.satellite_ends[-1]:
+            return bisect_right(self.satellite_ends, node)
+        on_ground = node - self.satellite_ends[-1]
+        return 0 if on_ground < _ON_FIRST_HOST else on_ground % len(self.addresses)
 
 
 class HostSettings(NamedTuple):
@@ -37,6 +54,10 @@ class HostSettings(NamedTuple):
     ground_trace: DelayTrace | None
     router_count: int  # the nodes below this forward; those from it on are places
     has_daemons: bool  # which need every link open, to multicast too
+    plane_ends: tuple[int, ...] = ()  # the ids at which satellites may be split between hosts
+    most_clock_error_us: float = 0.0  # of a machine that stays in service
+    mount_sources: tuple[str, ...] = ()  # what nodes may mount
+    share: Share | None = None  # None for a host that has the whole network
 
 
 class NodeKind(StrEnum):
@@ -56,6 +77,7 @@ class Link(NamedTuple):
     delay_us: int
     quality: LinkQuality
     is_ground_link: bool  # a place's; not a relay station's
+    tunnel_id: int = 0  # if its ends are on different hosts
 
 
 class _Rule(Struct, tag=True):
@@ -117,6 +139,19 @@ class HostHealth(NamedTuple):
     work: dict[int, Work]  # by node
 
 
+class Machine(NamedTuple):
+    """One of the computers that a network runs on."""
+
+    name: str
+    nodes: int
+    clock_error_ms: float = 0.0  # its clock is within this of the controller's
+    problem: str | None = None  # why its nodes are out of service
+    warnings: tuple[str, ...] = ()
+    transit_ms: float = 0.0  # the longest real delay to another host
+    sent_bytes: int = 0  # by the controller to it
+    received_bytes: int = 0
+
+
 class HostEvents(Protocol):
     """What a host tells its controller, from threads of its own."""
 
@@ -128,7 +163,8 @@ class HostEvents(Protocol):
 
     def on_intercepted(self, tap_id: int, packet: bytes) -> list[bytes]: ...
 
-    def on_agent_lost(self) -> None: ...
+    def on_agent_lost(self) -> None:
+        """Or a machine has gone or come back."""
 
     def on_failure(self, error: Exception) -> None: ...
 
@@ -142,6 +178,11 @@ class Host(Protocol):
 
     def take_lost_nodes(self) -> list[int]:
         """Those whose agent has gone since the last call."""
+
+    def machines(self) -> list[Machine]: ...
+
+    def absent_nodes(self) -> dict[int, str]:
+        """Those that are out of service with their machine, each with the reason."""
 
     def restart_nodes(self, specs: Sequence[NodeSpec]) -> dict[int, bytes]:
         """Like `start_nodes`, for lost ones. They keep their links, but perhaps no rule."""

@@ -1,5 +1,6 @@
 """This machine as a `Host`."""
 
+import platform
 import time
 from collections import Counter
 from collections.abc import Sequence
@@ -14,6 +15,7 @@ from starveri.emulation.host.interface import (
     HostHealth,
     HostSettings,
     LinkTraffic,
+    Machine,
     NodeKind,
     NodeSpec,
     RouteChange,
@@ -63,7 +65,8 @@ class LocalHost:
         self.write_config, self.sniff_only = self.runtime.write_config, sniffer.sniff_only
         self._swept_s = time.monotonic()
 
-    def now_us(self) -> int:
+    @staticmethod
+    def now_us() -> int:
         return time.monotonic_ns() // 1000
 
     def start_nodes(self, specs: Sequence[NodeSpec]) -> dict[int, bytes]:
@@ -83,6 +86,12 @@ class LocalHost:
             self._serve(spec.node)
         return self._agents.await_public_keys([spec.node for spec in specs])
 
+    def machines(self) -> list[Machine]:
+        return [Machine(platform.node(), len(self.stacks))]
+
+    def absent_nodes(self) -> dict[int, str]:
+        return {}
+
     def restart_nodes(self, specs: Sequence[NodeSpec]) -> dict[int, bytes]:
         nodes, is_shared = [spec.node for spec in specs], self.runtime.shares_agent
         who = "all nodes" if is_shared else f"node {', '.join(map(str, nodes))}"
@@ -98,7 +107,8 @@ class LocalHost:
         if node not in self._with_programs:
             self._with_programs.add(node)
             self.links.watch(node)
-            self._report_unrouted(node)
+            if node in self.stacks:  # else it is another host's, or gets this when it starts
+                self._report_unrouted(node)
 
     def delivered_packets(self, node: int) -> int:
         return self.stacks[node].delivered_packets()
@@ -131,7 +141,8 @@ class LocalHost:
         return [(prefix, neighbours[name]) for prefix, name in listed if name in neighbours]
 
     def link_traffic(self, node: int, neighbour: int) -> LinkTraffic:
-        return LinkTraffic(*self.links.sent(node, neighbour), *self.links.sent(neighbour, node))
+        received = (0, 0) if self.links.is_beyond(neighbour) else self.links.sent(neighbour, node)
+        return LinkTraffic(*self.links.sent(node, neighbour), *received)
 
     def check(self) -> None:
         self.links.delay.health()

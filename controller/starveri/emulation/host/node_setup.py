@@ -20,7 +20,7 @@ from starveri_agent.protocol.addresses import (
 TAP_CHAIN = "tap"
 _AGENT_CHAIN = "agent"
 _BOUNCE_CHAIN = "bounce"
-_BOUNCE_MARK = 2  # below every interface index, which taps use as marks
+_BOUNCING = 0x5353  # a priority, which a link resets; the mark has to keep the packet's time
 _PROGRAMS_MTU_BYTES = 1500
 _TO_AGENT = firewall.enqueue(AGENT_QUEUE, next_chain_if_unserved=True)
 
@@ -60,7 +60,7 @@ def report_unrouted(spec: NodeSpec, stack: Stack) -> None:
 def let_bounce(stack: Stack, passing: Collection[tuple[int, bytes]]) -> None:
     """Have a ground node forward just these labels, each from one interface, for an attacker."""
     rules = [
-        firewall.arrived_on(ifindex) + firewall.bound_for(label) + firewall.set_mark(_BOUNCE_MARK)
+        firewall.arrived_on(ifindex) + firewall.bound_for(label) + firewall.set_priority(_BOUNCING)
         for ifindex, label in passing
     ]
     firewall.replace_rules(stack.netfilter, _BOUNCE_CHAIN, rules)
@@ -86,7 +86,7 @@ def _stamp_chains(spec: NodeSpec) -> list[Chain]:
 
 def _guard_chains(node: int, router_count: int) -> list[Chain]:
     # The agent hands verified packets to programs over loopback. No other place reaches them.
-    exempt = firewall.arrived_on(routing.LOOPBACK_IFINDEX), firewall.mark_is(_BOUNCE_MARK)
+    exempt = firewall.arrived_on(routing.LOOPBACK_IFINDEX), firewall.priority_is(_BOUNCING)
     own = [rule + firewall.accept() for rule in (*exempt, *_from_satellites(node, router_count))]
     wanted = firewall.bound_for(NETWORK_PREFIX)
     return [

@@ -69,6 +69,8 @@ def choose(
     images = {"nodes.image": scenario.node_image}
     images |= {f"programs[{n}].image": program.image for n, program in enumerate(scenario.programs)}
     image_key = next((key for key, image in images.items() if image), None)
+    if runtime == "swarm":
+        return _for_swarm(image_key, links, datapath)
     if image_key and runtime == "namespaces":
         raise InputError(f"{image_key} needs containers. Remove it, or use `--runtime docker`.")
     for lack in (_not_linux, _no_rights, _no_netfilterqueue):
@@ -98,6 +100,41 @@ def choose(
     elif problem:
         say(f"warning: agents fall back to Python, which is much slower: {problem}")
     return Backends(runtime, links or "ebpf", datapath or ("python" if problem else "compiled"))
+
+
+def _for_swarm(
+    image_key: str | None, links: LinksName | None, datapath: DatapathName | None
+) -> Backends:
+    """Each worker looks at its own host, with `worker_lack`."""
+    if image_key:
+        raise InputError(
+            f"{image_key} needs `--runtime docker`. On a Swarm, nodes have the programs of the"
+            " workers' image: name your own in STARVERI_NODE_IMAGE."
+        )
+    if links not in (None, "ebpf"):
+        raise InputError(f"links between hosts need eBPF, not {links}. Leave `--links` out.")
+    _require(no_docker())
+    return Backends("swarm", "ebpf", datapath or "compiled")
+
+
+def worker_lack(nodes: int) -> str | None:
+    """The first reason why this host cannot hold that many nodes of a network on several."""
+    descriptors = nodes * (_DESCRIPTORS_PER_NODE["namespaces"] + 1) + _SPARE_DESCRIPTORS
+    return (
+        _no_rights()
+        or _too_few_descriptors(descriptors)
+        or _too_little_memory(_BASE_MB + nodes * _MB_PER_NODE["namespaces"], "namespaces")
+        or _no_kernel_basics()
+        or _no_ebpf()
+        or _no_vxlan()
+        or _no_core()
+    )
+
+
+def _no_vxlan() -> str | None:
+    from starveri.emulation.host.kernel import trial
+
+    return _refusal(trial.try_vxlan, "Load it (`sudo modprobe vxlan`).")
 
 
 def _require(problem: str | None) -> None:

@@ -24,15 +24,17 @@ class Sniffer:
     ) -> None:
         self._stacks, self._poller, self._on_packet = stacks, poller, on_packet
         self._watch = watch
+        self._sniffed: set[int] = set()  # other hosts' satellites too
         self._sockets: dict[int, socket.socket] = {}
         self._closer = ThreadPoolExecutor(1)  # the kernel takes milliseconds to close one
 
     def sniff_only(self, satellites: set[int]) -> None:
+        for satellite in satellites ^ self._sniffed:
+            self._watch(satellite, 1 if satellite in satellites else -1)
+        self._sniffed = satellites
         for satellite in self._sockets.keys() - satellites:
             self._stop(satellite)
-            self._watch(satellite, -1)
-        for satellite in satellites - self._sockets.keys():
-            self._watch(satellite, 1)
+        for satellite in (satellites & self._stacks.keys()) - self._sockets.keys():
             with self._stacks[satellite].entered():
                 protocol = socket.htons(_IPV6_ETHERTYPE)
                 listening = socket.socket(socket.AF_PACKET, socket.SOCK_DGRAM, protocol)

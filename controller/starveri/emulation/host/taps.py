@@ -2,6 +2,7 @@
 
 import socket
 import threading
+import time
 from collections.abc import Callable
 from contextlib import suppress
 
@@ -13,6 +14,7 @@ from starveri.emulation.host.kernel.stack import Stack
 from starveri.emulation.host.node_setup import TAP_CHAIN
 from starveri.emulation.host.poller import Poller
 from starveri_agent.constants import SO_SNDBUFFORCE
+from starveri_agent.marks import TIME_MARK, marked_us
 from starveri_agent.protocol import ipv6
 
 _QUEUE = 2
@@ -89,13 +91,15 @@ class _TappedNode:
             self._raw.close()
 
     def _take(self, queued: Packet) -> None:
-        packet = queued.get_payload()
+        packet, mark, now_us = queued.get_payload(), queued.get_mark(), time.monotonic_ns() // 1000
         queued.drop()
+        # It is early only if it was held by another host's clock. What we send has no time.
+        early_us = max(marked_us(mark, now_us) - now_us, 0) if mark & TIME_MARK else 0
         for ifindex, rule in self.taps:
             if (ifindex, rule.address) == (queued.outdev, packet[ipv6.DESTINATION]):
                 onward = self._replace(rule.tap_id, packet)
-                if rule.hold_ms:
-                    threading.Timer(rule.hold_ms / 1000, self._send, (onward, ifindex)).start()
+                if hold_s := rule.hold_ms / 1000 + early_us / 1e6:
+                    threading.Timer(hold_s, self._send, (onward, ifindex)).start()
                 else:
                     self._send(onward, ifindex)
                 return

@@ -74,6 +74,7 @@ class Scheduler:
         self.attack: Attack | None = None
         self.sessions: dict[int, Session] = {}  # by number; other threads look into it
         self.index = 0
+        self.absent: dict[int, str] = {}  # the nodes whose host is out of service, and why
         self._failed, self._recovered = Outage(), Outage()  # by command, on top of the schedule
         self._steps: dict[int, LiveStep] = {}
         self._by_key: dict[Hashable, Session] = {}
@@ -125,7 +126,8 @@ class Scheduler:
         self.host.sniff_only(self._risk_satellites() - nodes)
 
     def outage_at(self, time_s: float) -> Outage:
-        return (self.clock.scenario.outage_at(time_s) - self._recovered) | self._failed
+        absent = Outage(frozenset(node for node in self.absent if node < self.nodes.router_count))
+        return (self.clock.scenario.outage_at(time_s) - self._recovered) | self._failed | absent
 
     def _risk_satellites(self) -> set[int]:
         return {s for step in self._steps.values() for s in step.snapshot.risk_satellites}
@@ -180,16 +182,25 @@ class Scheduler:
         snapshot = self.constellation.snapshot(time_s, list(self.nodes.of_place), avoided)
         if self._hold_down:
             self._hold_down.note(index, outage, snapshot)
-        plans, scenario = {}, replace(self.clock.scenario, links=self.topology.links)
+        errors_ms = [host.clock_error_ms for host in self.host.machines() if not host.problem]
+        rules = replace(
+            self._rules, clock_error_ms=self._rules.clock_error_ms + max(errors_ms, default=0)
+        )
+        plans, scenario = (
+            {},
+            replace(self.clock.scenario, links=self.topology.links, verification=rules),
+        )
         for plan in plan_flows(snapshot, self.flows, scenario, self.planner):
-            if self.clock.is_about_to_loop(index):
+            src, dst = self.nodes.direction(plan.flow)
+            if why := self.absent.get(src) or self.absent.get(dst):
+                plan = Plan(plan.flow, "host-lost", why)
+            elif self.clock.is_about_to_loop(index):
                 plan = Plan(plan.flow, "scenario-restart", "the scenario is about to start again")
             elif self.scheme == "epic" and len(plan.path) > epic.MAX_SATELLITES:
                 plan = Plan(plan.flow, "path-too-long", "EPIC's fields would not fit one option")
             elif self.scheme == "unverified" and scenario.routing and plan.ok:
                 whole = Segment(plan.path, sum(part.delay_ms for part in plan.segments), None)
                 plan = replace(plan, segments=(whole,))  # no label leads packets to a relay
-            src, dst = self.nodes.direction(plan.flow)
             plans[src, dst], plans[dst, src] = plan, plan.reversed()
         return LiveStep(index, snapshot, plans, self._ground_delays_ms(snapshot))
 

@@ -50,17 +50,17 @@ def _meta_is(key: int, value: int, operation: int = nft.Cmp.NFT_CMP_EQ) -> Rule:
     return load + _expression("cmp", value.to_bytes(4, sys.byteorder), sreg=_REGISTER, op=operation)
 
 
-def mark_is(mark: int) -> Rule:
-    return _meta_is(nft.Meta.NFT_META_MARK, mark)
+def priority_is(priority: int) -> Rule:
+    return _meta_is(nft.Meta.NFT_META_PRIORITY, priority)
 
 
 def mark_is_not(mark: int) -> Rule:
     return _meta_is(nft.Meta.NFT_META_MARK, mark, nft.Cmp.NFT_CMP_NEQ)
 
 
-def set_mark(mark: int) -> Rule:
-    load = _expression("immediate", mark.to_bytes(4, sys.byteorder), dreg=_REGISTER)
-    return load + _expression("meta", key=nft.Meta.NFT_META_MARK, sreg=_REGISTER)
+def set_priority(priority: int) -> Rule:
+    load = _expression("immediate", priority.to_bytes(4, sys.byteorder), dreg=_REGISTER)
+    return load + _expression("meta", key=nft.Meta.NFT_META_PRIORITY, sreg=_REGISTER)
 
 
 def arrived_on(ifindex: int) -> Rule:

@@ -41,6 +41,18 @@ def new_veth(
     )
 
 
+def new_vxlan(
+    ifindex: int, name: str, namespace_fd: int, vni: int, remote: str, port: int, mtu_bytes: int
+) -> bytes:
+    """Its packets cross the network of the namespace that asks, where it does not appear itself."""
+    group = "GROUP6" if ":" in remote else "GROUP"
+    settings = {"ID": vni, group: remote, "PORT": port, "LEARNING": 0}
+    data = {"attrs": [(f"IFLA_VXLAN_{key}", value) for key, value in settings.items()]}
+    kind = {"attrs": [("IFLA_INFO_KIND", "vxlan"), ("IFLA_INFO_DATA", data)]}
+    own = {"IFNAME": name, "MTU": mtu_bytes, "NET_NS_FD": namespace_fd, "LINKINFO": kind}
+    return encoded(ifinfmsg, rtnl.RTM_NEWLINK, NLM_F_CREATE | NLM_F_EXCL, own, index=ifindex, **_UP)
+
+
 @templated
 def link_up(ifindex: int) -> bytes:
     return encoded(ifinfmsg, rtnl.RTM_SETLINK, 0, {}, index=ifindex, **_UP)

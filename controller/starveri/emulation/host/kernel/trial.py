@@ -29,3 +29,9 @@ def try_basics() -> None:
 def try_on_link(doing: str, *requests: bytes) -> None:
     with _scratch() as stack:
         stack.routing.request(doing, *requests)
+
+
+def try_vxlan() -> None:
+    with _scratch() as stack:
+        tunnel = routing.new_vxlan(IFINDEX + 2, "tunnel", stack.namespace_fd, 1, "::1", 4789, 1500)
+        stack.routing.request("make a VXLAN tunnel", tunnel)

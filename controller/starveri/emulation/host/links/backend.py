@@ -18,6 +18,10 @@ class VethPair(NamedTuple):
     stacks: tuple[Stack, Stack]
     ifindexes: tuple[int, int]
     watched: tuple[bool, bool]  # whether something besides its agent may see a node's packets
+    beyond: tuple[bool, bool] = (
+        False,
+        False,
+    )  # the node is another host's, and this end the border's
 
     def may_hold(self, end: int, link: Link) -> bool:
         """Whether a user's own rules or queues could hold up what that end forwards."""

@@ -80,7 +80,7 @@ class Ebpf:
 
     def _hold(self, veth: VethPair, end: int, node: int, is_held: bool) -> None:
         stack, ifindex = veth.stacks[end], veth.ifindexes[end]
-        if is_held != (ifindex in self._held.get(node, ())):
+        if not veth.beyond[end] and is_held != (ifindex in self._held.get(node, ())):
             if node not in self._held:
                 self._line.attach(node, stack)
             self._held[node] = self._held.get(node, set()) ^ {ifindex}

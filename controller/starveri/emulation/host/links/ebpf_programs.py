@@ -3,11 +3,13 @@
 A mark does not cross namespaces, so the time in it crosses as the packet's delivery time.
 `leaving` is `mark_after_link`. `arriving` makes that the mark again, or else does what the
 satellite's kernel and `leaving` would: it looks the route up, and goes on to the next link.
+Two more take a packet and its time to another host: see `border.py`.
 """
 
 import os
 import re
 import socket
+from pathlib import Path
 
 from starveri.emulation.host.kernel import bpf, traffic_control
 from starveri.emulation.host.kernel.bpf import call, jump_by, jump_if, load, store
@@ -38,13 +40,23 @@ _QUERY_BYTES, _QUERY_IFINDEX, _QUERY_ADDRESSES = 64, 8, 16
 _MAP_LOOKUP, _MONOTONIC_NS, _FIB_LOOKUP, _REDIRECT_PEER, _SET_TSTAMP = 1, 5, 69, 155, 192
 _MONOTONIC_TSTAMP, _SKIP_NEIGHBOUR, _NO_NEIGHBOUR, _PASS, _DROP = 1, 4, 7, 0, 2
 
-_IPV6_AT = 14
+TUNNEL_IFINDEX_STEP = 1 << 24  # from a link's end at the border to its tunnel
+_REDIRECT = 23
+_SOURCE_END_AT, _IPV6_AT = 8, 14
 _DESTINATION_AT = _IPV6_AT + ipv6.DESTINATION.start
 _PACKET, _TIME, _BYTES, _ROW, _FRAME = 6, 7, 8, 9, 10  # registers that calls keep
 _QUERY, _KEY = -_QUERY_BYTES, -_QUERY_BYTES - 4  # in the frame
 
 _Lines = list[bpf.Instruction | str]
 _ENDING: _Lines = [const(0, "=", _PASS), bpf.EXIT, "drop", const(0, "=", _DROP), bpf.EXIT]
+
+
+def _now_us() -> _Lines:
+    """Into register 0, as our processes read it: the helper knows nothing of time namespaces."""
+    offsets = Path("/proc/self/timens_offsets")
+    seconds, nanoseconds = offsets.read_text().split()[1:3] if offsets.exists() else ("0", "0")
+    offset_us = (int(seconds) * 10**6 + int(nanoseconds) // 1000) % PERIOD_US
+    return [call(_MONOTONIC_NS), const(0, "/", 1000), const(0, "+", offset_us)]
 
 
 def mark_after_link(mark: int, now_ns: int, delay_us: int) -> int | None:
@@ -99,8 +111,7 @@ def _leaving(table_fd: int) -> _Lines:
         jump_if(0, "==", (TIME_MARK | CROSSED_MARK) >> 30, "crossed"),
         *_is_for_the_network("drop"),  # multicast crosses only by way of the delay line
         jump_if(0, "==", TIME_MARK >> 30, "entered"),
-        call(_MONOTONIC_NS),
-        const(0, "/", 1000),
+        *_now_us(),
         const(0, "+", 1),
         reg(_TIME, "=", 0),
         "entered",
@@ -156,8 +167,7 @@ def _raise_to_floor() -> _Lines:
         load(1, 8, 0, 8 * FLOOR_US),
         jump_if(1, "==", 0, "no floor"),
         reg(_ROW, "=", 0),
-        call(_MONOTONIC_NS),
-        const(0, "/", 1000),
+        *_now_us(),
         load(1, 8, _ROW, 8 * FLOOR_US),
         reg(1, "+", 0),
         reg(0, "=", _ROW),
@@ -208,6 +218,61 @@ def _route(flags: int, otherwise: str) -> _Lines:
         jump_if(0, "!=", _NO_NEIGHBOUR, otherwise),  # all have the same hardware address
         "routed",
     ]
+
+
+def _at_the_border(table_fd: int, body: _Lines, step: int) -> _Lines:
+    """Register 1 has the offset from this host's clock to the controller's when `body` starts."""
+    return [
+        reg(_PACKET, "=", 1),
+        const(0, "=", 0),
+        store(_FRAME, _QUERY, 4, 0),
+        *_row(table_fd, _FRAME, _QUERY, "drop"),
+        load(_BYTES, 4, _PACKET, _DATA),
+        load(2, 4, _PACKET, _DATA_END),
+        reg(1, "=", _BYTES),
+        const(1, "+", _IPV6_AT),
+        jump_by(1, ">", 2, "drop"),
+        load(1, 8, 0, 0),
+        *body,
+        load(1, 4, _PACKET, _IFINDEX),
+        const(1, "+", step),
+        const(2, "=", 0),
+        call(_REDIRECT),
+        bpf.EXIT,
+        *_ENDING[2:],
+    ]
+
+
+def to_tunnel(table_fd: int) -> _Lines:
+    """The time crosses in the end of the frame's source address, by the controller's clock."""
+    body: _Lines = [
+        load(0, 1, _PACKET, _TSTAMP_TYPE),
+        jump_if(0, "!=", _MONOTONIC_TSTAMP, "drop"),
+        load(_TIME, 8, _PACKET, _TSTAMP),
+        reg(_TIME, "+", 1),
+        *_AS_MARK,
+        store(_BYTES, _SOURCE_END_AT, 4, _TIME),
+    ]
+    return _at_the_border(table_fd, body, TUNNEL_IFINDEX_STEP)
+
+
+def from_tunnel(table_fd: int) -> _Lines:
+    body: _Lines = [
+        load(_TIME, 4, _BYTES, _SOURCE_END_AT),
+        reg(0, "=", _TIME),
+        const(0, ">>", 30),
+        jump_if(0, "!=", TIME_MARK >> 30, "drop"),  # the tunnel's own multicast
+        reg(_TIME, "-", 1),
+        *_AS_MARK,
+        load(0, 4, _BYTES, _SOURCE_END_AT - 6),  # the two addresses were alike
+        store(_BYTES, _SOURCE_END_AT, 4, 0),
+        reg(1, "=", _PACKET),
+        reg(2, "=", _TIME),
+        const(3, "=", _MONOTONIC_TSTAMP),
+        call(_SET_TSTAMP),
+        jump_if(0, "!=", 0, "drop"),
+    ]
+    return _at_the_border(table_fd, body, -TUNNEL_IFINDEX_STEP)
 
 
 class Programs:

@@ -16,7 +16,9 @@ from starveri.emulation.host.interface import (
 from starveri.emulation.host.kernel import netlink, routing
 from starveri.emulation.host.kernel.stack import Stack
 from starveri.emulation.host.links.backend import FIRST_LINK_IFINDEX, LinkDelay, VethPair
+from starveri.emulation.host.links.border import Border
 from starveri.emulation.host.links.ebpf import Ebpf
+from starveri.emulation.host.links.ebpf_programs import TUNNEL_IFINDEX_STEP
 from starveri.emulation.host.links.line import DelayLine
 from starveri.emulation.host.links.netem import Netem
 from starveri.errors import StarVeriError
@@ -39,6 +41,7 @@ class Veths:
         self._has_daemons = settings.has_daemons
         back_end = _BACK_ENDS[settings.backends.links]
         self.delay = back_end(ifindex_count, settings.ground_trace, settings.has_daemons)
+        self.border = Border(settings.share, _MTU_BYTES) if settings.share else None
         self._watchers: Counter[int] = Counter()
         self._stacks = stacks
         self._unopened: set[Pair] = set()
@@ -52,8 +55,12 @@ class Veths:
         self._removals: dict[Pair, Future[None]] = {}
 
     def neighbours(self, node: int) -> list[int]:
-        """Those that are running."""
-        return sorted(self._neighbours[node] & self._stacks.keys())
+        """Those to which a link has been made."""
+        return sorted(other for other in self._neighbours[node] if self._is_made(node, other))
+
+    def is_beyond(self, node: int) -> bool:
+        """Whether another host has it."""
+        return self.border is not None and self.border.is_beyond(node)
 
     def ifindex(self, node: int, neighbour: int) -> int:
         return self._ifindexes[pair(node, neighbour)] + (node > neighbour)
@@ -69,10 +76,11 @@ class Veths:
         """
         if (ends := pair(node, neighbour)) in self._unopened:
             self._unopened.remove(ends)
-            for own, other in (ends, ends[::-1]):
+            sides = [side for side in (ends, ends[::-1]) if not self.is_beyond(side[0])]
+            for own, other in sides:
                 if messages := self.delay.setup_messages(self.ifindex(own, other)):
                     self._stacks[own].routing.request("set a link up", *messages)
-            for own, other in (ends, ends[::-1]):
+            for own, other in sides:
                 self._stacks[own].routing.request("add a route", *self._to_neighbour(own, other))
         return self.ifindex(node, neighbour)
 
@@ -105,7 +113,7 @@ class Veths:
 
     def is_queueing(self, node: int, neighbour: int) -> bool:
         link = self._links.get(pair(node, neighbour))
-        if link is None or not link.quality.bandwidth_mbps:
+        if link is None or not link.quality.bandwidth_mbps or self.is_beyond(node):
             return False
         return self.delay.is_queueing(self._veth(link), link, node > neighbour)
 
@@ -125,15 +133,17 @@ class Veths:
         self.delay.forget(self._veth(link), link)
         for node, other in (ends, ends[::-1]):
             self._neighbours[node].remove(other)
-        with self._stacks[ends[0]].entered():
+        end = self.is_beyond(ends[1])  # the border's, if the link has one there
+        with self._stack(ends[end]).entered():
             own_socket = netlink.Netlink(netlink.ROUTE)
-        self._removals[ends] = self._remover.submit(
-            self._remove, own_socket, self._ifindexes.pop(ends)
-        )
+        ifindex = self._ifindexes.pop(ends) + end
+        self._removals[ends] = self._remover.submit(self._remove, own_socket, ifindex)
 
     def close(self) -> None:
         self._remover.shutdown()
         self.delay.close()
+        if self.border:
+            self.border.close()
 
     def _to_neighbour(self, own: int, other: int) -> list[bytes]:
         ifindex, link = self.ifindex(own, other), self._links[pair(own, other)]
@@ -153,35 +163,50 @@ class Veths:
         self._far_ends[ifindex + 1], self._far_ends[ifindex] = link.ends
         for node, other in (link.ends, link.ends[::-1]):
             self._neighbours[node].add(other)
-        if all(node in self._stacks for node in link.ends):
+        if self._is_made(*link.ends):
             self._connect(link)  # and a packet may be waiting for it
-            self._stacks[link.ends[0]].routing.request("start a link", routing.link_query(ifindex))
+            self._stack(link.ends[0]).routing.request("start a link", routing.link_query(ifindex))
 
     def _connect(self, link: Link) -> None:
         a, b = link.ends
         veth = self._veth(link)
-        (at_a, at_b), (near, far), _ = veth
-        names = interface_name(b), interface_name(a)
-        new = routing.new_veth(near, far, *names, at_b.namespace_fd, _MTU_BYTES)
+        (at_a, at_b), (near, far), *_ = veth
+        names = [interface_name(b), interface_name(a)]
+        if beyond := [end for end in (0, 1) if self.is_beyond(link.ends[end])]:
+            names[beyond[0]] = f"end-{veth.ifindexes[beyond[0]]}"
+        new = routing.new_veth(near, far, names[0], names[1], at_b.namespace_fd, _MTU_BYTES)
         at_a.routing.request("make a veth pair", new)
         self.delay.shape(veth, link)  # before the link is up, so that nothing crosses without delay
         at_b.routing.request("start a link", routing.link_up(far))
         self._unopened.add(link.ends)
-        if link.is_ground_link or any(veth.watched) or self._has_daemons:
+        if self.border and beyond:
+            self.border.join(link, link.ends[beyond[0]], veth.ifindexes[beyond[0]])
+        if link.is_ground_link or any(veth.watched) or self._has_daemons or beyond:
             self.open(a, b)
 
     def _veth(self, link: Link) -> VethPair:
         (a, b), ifindex = link.ends, self._ifindexes[link.ends]
         watched = self._watchers[a] > 0, self._watchers[b] > 0
-        return VethPair((self._stacks[a], self._stacks[b]), (ifindex, ifindex + 1), watched)
+        beyond = self.is_beyond(a), self.is_beyond(b)
+        return VethPair((self._stack(a), self._stack(b)), (ifindex, ifindex + 1), watched, beyond)
+
+    def _stack(self, node: int) -> Stack:
+        return self.border.stack if self.border and self.is_beyond(node) else self._stacks[node]
+
+    def _is_made(self, a: int, b: int) -> bool:
+        here = [node for node in (a, b) if not self.is_beyond(node)]
+        return all(node in self._stacks for node in here)
 
     def _shape(self, link: Link) -> None:
-        self.delay.shape(self._veth(link), link)
+        if self._is_made(*link.ends):
+            self.delay.shape(self._veth(link), link)
 
     def _remove(self, own_socket: netlink.Netlink, ifindex: int) -> None:
         with closing(own_socket):
             _delete(own_socket, ifindex)
-        self._free_ifindexes.append(ifindex)
+            if self.border:
+                _delete(own_socket, ifindex + TUNNEL_IFINDEX_STEP)
+        self._free_ifindexes.append(ifindex & ~1)
 
 
 def _delete(socket: netlink.Netlink, ifindex: int) -> None:

@@ -27,6 +27,25 @@ def connect() -> docker.DockerClient:
     return client
 
 
+def remove_services(api: docker.APIClient, label: str) -> None:
+    """With their secrets, if the engine manages a Swarm. Returns once its own worker has gone."""
+    try:
+        if not api.info()["Swarm"].get("ControlAvailable"):
+            return
+        services = api.services({"label": label})
+        for service in services:
+            api.remove_service(service["ID"])
+        for secret in api.secrets({"label": label}):
+            api.remove_secret(secret["ID"])
+    except ENGINE_ERRORS as error:
+        raise StarVeriError(
+            f"Docker did not remove the service labelled {label}: {error}."
+            " Run `starveri down` when it answers again."
+        ) from None
+    for service in services:
+        remove_containers(api, f"com.docker.swarm.service.id={service['ID']}")
+
+
 def remove_containers(api: docker.APIClient, label: str, dead_only: bool = False) -> None:
     """Return once no container has that label."""
     filters: dict[str, object] = {"label": label}

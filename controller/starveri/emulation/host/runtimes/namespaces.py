@@ -26,12 +26,14 @@ from starveri.emulation.host.runtimes.runtime import (
 from starveri.errors import StarVeriError
 from starveri_agent import namespace
 
+# In a container /proc/sys is read-only. The host's, mounted elsewhere, serves any namespace.
+_PROC = os.environ.get("STARVERI_HOST_PROC", "/proc")
 _LOOKUP_WAYS = Path("/etc/nsswitch.conf")
 
 
 def _write_sysctls(settings: dict[str, str]) -> None:
     # Finding this folder takes the kernel longer with every namespace, so it is found only once.
-    folder = os.open("/proc/sys/net/ipv6", os.O_RDONLY)
+    folder = os.open(f"{_PROC}/sys/net/ipv6", os.O_RDONLY)
     try:
         for name, value in settings.items():
             path = name.replace(".", "/").replace("net/ipv6/", "").replace("net/", "../")
