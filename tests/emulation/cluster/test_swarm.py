@@ -24,7 +24,7 @@ from starveri_agent import namespace
 from tests.emulation.watching import TOY, eventually, host_network, replied
 
 pytestmark = [pytest.mark.live, pytest.mark.docker]
-# The plan is 25, 33, 41, 42, and ids from 40 on are the second host's. So is the hijacked leg's end.
+# The plan is 25, 33, 41, 42, and ids from 40 on are the second host's. A hijack ends at 41.
 SRC, DST = "Lisbon", "Beijing"
 
 
