@@ -32,9 +32,9 @@ def measure(scenario, runtime):
     errors_ms = [abs(r.rtt_ms - r.expected_rtt_ms) for r in results if r.rtt_ms]
     print(
         f"{scenario.satellite_count} satellites, {runtime}, {len(after)} hosts: up after"
-        f" {net.startup_s:.1f} s; a step takes {step_ms:.1f} ms, {cpu_ms:.1f} ms of processor, sends"
-        f" {sent:.1f} kB and gets {received:.1f} kB; {len(errors_ms)} of 50 pings, median error"
-        f" {statistics.median(errors_ms or [float('nan')]):.2f} ms; clocks within"
+        f" {net.startup_s:.1f} s; a step takes {step_ms:.1f} ms, {cpu_ms:.1f} ms of processor,"
+        f" sends {sent:.1f} kB and gets {received:.1f} kB; {len(errors_ms)} of 50 pings,"
+        f" median error {statistics.median(errors_ms or [float('nan')]):.2f} ms; clocks within"
         f" {max(host['clock_error_ms'] for host in after):.2f} ms",
         flush=True,
     )
@@ -49,7 +49,9 @@ def main(manager):
     for availability in ("active", "pause"):
         manager.docker("node", "update", f"--availability={availability}", "host-1")
         for scenario, baseline_ms in zip(scenarios, alone_ms, strict=True):
-            print(f"  {measure(scenario, 'swarm') / baseline_ms:.2f} times the baseline's processor")
+            print(
+                f"  {measure(scenario, 'swarm') / baseline_ms:.2f} times the baseline's processor"
+            )
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 """One network across two Docker engines, whose clocks are 1,000 s apart."""
 
+import io
 import json
 import os
 import signal
@@ -9,7 +10,7 @@ import statistics
 import subprocess
 import sys
 import time
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from dataclasses import replace
 from pathlib import Path
 
@@ -17,8 +18,10 @@ import pytest
 
 import starveri
 from scripts.two_engines import IMAGE, two_engines
-from starveri.emulation.cluster import membership, remote_command
+from starveri.capture.recording import Recording, tcpdump_command
+from starveri.emulation.cluster import membership, remote_command, transit
 from starveri.emulation.cluster.keys import new_keys
+from starveri.emulation.cluster.swarm import Swarm
 from starveri.scenario.model import Routing
 from starveri_agent import namespace
 from tests.emulation.watching import TOY, eventually, host_network, replied
@@ -67,16 +70,18 @@ def assert_hijacks_are_rejected(net):
     net.stop_attack()
 
 
+@pytest.fixture(scope="class")
+def said():
+    return []
+
+
+@pytest.fixture(scope="class")
+def net(engines, said):
+    with demo(said) as testbed:
+        yield testbed
+
+
 class TestOneNetwork:
-    @pytest.fixture(scope="class")
-    def said(self):
-        return []
-
-    @pytest.fixture(scope="class")
-    def net(self, engines, said):
-        with demo(said) as testbed:
-            yield testbed
-
     def test_honest_pings_are_accepted_and_true_to_the_model(self, net):
         results = net.ping("Madrid", "Dubai", 50, 0.02) + pings(net, 50)
         assert all({satellite < 40 for satellite in r.path} == {True, False} for r in results)
@@ -90,6 +95,11 @@ class TestOneNetwork:
             net.run(n, ["python3", "-c", "import time; print(time.monotonic())"]) for n in (1, 41)
         ]
         assert 1000 < float(uptimes[1].stdout) - float(uptimes[0].stdout) < 1030
+
+    def test_a_link_shorter_than_the_way_between_its_hosts_is_a_warning(self, net, monkeypatch):
+        assert not any("ms away" in warning for warning in net.health()["warnings"])
+        monkeypatch.setitem(net.network.host._members.transit_us, (0, 1), 30_000)
+        assert any("host-1, which is 30.00 ms away" in w for w in net.health()["warnings"])
 
     def test_attacks_are_rejected(self, net):
         assert_hijacks_are_rejected(net)
@@ -112,6 +122,19 @@ class TestOneNetwork:
             assert sleeper.wait(30) == -signal.SIGTERM
         assert net.iperf(SRC, DST, "--time", "1")["end"]["sum_received"]["bytes"] > 100_000
         assert min(net.link_traffic(33, 41)) > 50
+
+    def test_a_port_of_the_host_and_a_capture_reach_the_second_host(self, net):
+        serve = ["python3", "-um", "http.server", "--bind", "::", "-d", "/etc", "80"]
+        with net.popen(60, serve, stdout=-1) as server, net.forward(41, 60, 80) as forward:
+            server.stdout.readline()
+            with Recording(net.command_line(60, tcpdump_command(None, 4))) as recording:
+                url = f"http://127.0.0.1:{forward.port}/hosts"
+                assert b" beijing\n" in subprocess.check_output(
+                    ["curl", "-sS", "--noproxy", "*", url]
+                )
+                recording.copy_to(io.BytesIO())
+            assert recording.packets == 4
+            server.kill()
 
     def test_only_the_controller_s_key_commands_a_worker(self, net, engines, tmp_path):
         (worker,) = engines[1].docker("ps", "--quiet").split()
@@ -221,3 +244,36 @@ def test_what_a_host_lacks_is_named(engines, monkeypatch):
     with pytest.raises(starveri.StarVeriError, match="worker on host-0 has other code"), demo():
         pass
     eventually(lambda: not leftovers(engines))
+
+
+@pytest.mark.parametrize(
+    ("protocol", "words"),
+    [("tcp", "host-1 runs, but .* TCP port 7953"), ("udp", "host-0 to host-1 on UDP port 7953")],
+)
+def test_a_closed_port_is_named(engines, monkeypatch, protocol, words):
+    if protocol == "tcp":
+        monkeypatch.setattr("starveri.emulation.cluster.swarm._PORT_PATIENCE_S", 0)
+        monkeypatch.setattr(
+            Swarm, "check", lambda own, m, check=Swarm.check: m.name == "host-0" or check(own, m)
+        )
+    rule = "ipproto", protocol, "sport", "7953", "blackhole"
+    engines[1].run("ip", "rule", "add", *rule)
+    try:
+        with pytest.raises(starveri.StarVeriError, match=words), demo():
+            pass
+    finally:
+        engines[1].run("ip", "rule", "delete", *rule)
+    eventually(lambda: not leftovers(engines))
+
+
+def test_a_way_that_loses_large_packets_is_told_from_one_that_does_not(engines):
+    with open(engines[1].network_path) as far, namespace.inside(far.fileno()):  # noqa: PTH123
+        echo = transit.Echo(engines[1].address, 7954)
+    with closing(echo):
+        assert transit.measure(engines[1].address, 7954).takes_full_packets
+        engines[1].run("ip", "link", "set", "wire", "mtu", "1300")
+        try:
+            delay_us, takes_full_packets = transit.measure(engines[1].address, 7954)
+        finally:
+            engines[1].run("ip", "link", "set", "wire", "mtu", "1500")
+    assert delay_us > 0 and not takes_full_packets

@@ -4,6 +4,7 @@ import asyncio
 import threading
 import time
 from collections.abc import Callable, Sequence
+from concurrent.futures import wait
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
@@ -17,7 +18,7 @@ from starveri.emulation.host.interface import HostEvents, Share
 from starveri.errors import StarVeriError
 from starveri.scenario.model import MAX_FLIGHT_S
 
-_START_PATIENCE_S = 120
+_START_PATIENCE_S, _END_PATIENCE_S = 120, 60
 _POLL_S = 0.1
 
 
@@ -110,6 +111,7 @@ class Membership:
 
     def close(self) -> None:
         self._ending.set()
+        wait([remote.ask("end") for remote in self.remotes if not remote.is_lost], _END_PATIENCE_S)
         for remote in self.remotes:
             remote.close()
         for thread in self._threads[1:]:
@@ -155,7 +157,7 @@ class Membership:
         state, was_in = self.states[host], self.states[host].problem is None
         state.problem = f"the host {self.remotes[host].member.name} is out of service: {why}"
         state.since_s, state.last_problem = time.monotonic(), state.problem
-        if was_in and len(self._threads) > 1:
+        if was_in and len(self._threads) > 1 and not self._ending.is_set():
             state.outages += 1
             self._events.on_progress(f"warning: {state.problem}. Its satellites count as failed.")
             self._events.on_agent_lost()

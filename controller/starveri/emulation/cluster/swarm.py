@@ -26,7 +26,7 @@ from starveri.scenario.formats.names import printable
 PORT_VARIABLE, _PORT = "STARVERI_SWARM_PORT", "7953"
 _IMAGE = "starveri:latest"
 _CAPABILITIES = ["CAP_NET_ADMIN", "CAP_SYS_ADMIN", "CAP_SYS_NICE"]
-_PORT_PATIENCE_S = 20  # for a worker that runs to answer
+_PORT_PATIENCE_S = 25  # for a worker that runs to answer
 
 
 class Swarm:

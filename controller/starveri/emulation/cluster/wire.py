@@ -45,6 +45,9 @@ class Worker(Host, Protocol):
 
     def open(self, settings: HostSettings) -> None: ...
 
+    def end(self) -> None:
+        """Remove the nodes, and exit once the connection closes."""
+
     def set_clock(self, offset_us: int) -> None:
         """From its clock to the controller's, which all other times in calls are by."""
 

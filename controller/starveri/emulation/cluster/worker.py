@@ -7,7 +7,9 @@ knows nothing of what started it. When the controller has gone it ends, and its 
 import asyncio
 import gc
 import os
+import resource
 import sys
+import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import suppress
@@ -21,6 +23,7 @@ from starveri.emulation.host.interface import HostEvents, HostSettings
 from starveri.emulation.host.local import LocalHost
 from starveri_agent.messages import NodeCommand, SetClock
 
+_PORT_PATIENCE_S = 15
 _SILENCE_S = 5  # longer than the controller's own patience, which so decides
 _AFTER_CLOSE_S, _AFTER_SILENCE_S = 10, 600  # how long it waits to be called again
 
@@ -45,6 +48,7 @@ class _Session:
     def __init__(self, address: str, *streams: Any) -> None:
         self.peer = Peer(streams, (Worker, HostEvents), self._serve, lambda error: None)
         self.in_order = ThreadPoolExecutor(1)
+        self.has_ended = False
         self._address = address
         self._host: Any = None
         self._echo: transit.Echo | None = None
@@ -58,15 +62,21 @@ class _Session:
 
     def prepare(self, nodes: int, tunnel_port: int) -> str | None:
         try:
-            self._echo = transit.Echo(self._address, tunnel_port)
+            self._echo = self._claim(tunnel_port)
         except OSError as error:
             return f"its UDP port {tunnel_port} cannot be used ({error.strerror})."
         return preflight.worker_lack(nodes)
 
     def open(self, settings: HostSettings) -> None:
         self.close()
+        if settings.share:
+            self._claim(settings.share.tunnel_port).close()
         self._host = LocalHost(settings, _Events(self.peer))  # type: ignore[arg-type]
         gc.freeze()
+
+    def end(self) -> None:
+        self.has_ended = True
+        self.close()
 
     def set_clock(self, offset_us: int) -> None:
         self._offset_us = offset_us
@@ -84,6 +94,15 @@ class _Session:
         for part in filter(None, (self._echo, self._host)):
             part.close()
         self._echo = self._host = None
+
+    def _claim(self, port: int) -> transit.Echo:
+        """The kernel takes a while to remove the tunnels of an earlier run."""
+        deadline_s = time.monotonic() + _PORT_PATIENCE_S
+        while time.monotonic() < deadline_s:
+            with suppress(OSError):
+                return transit.Echo(self._address, port)
+            time.sleep(0.1)
+        return transit.Echo(self._address, port)
 
     def _by_own_clock(self, command: SetClock) -> SetClock:
         self._clocks[command.node] = command
@@ -128,16 +147,21 @@ class _Server:
             await asyncio.wrap_future(session.in_order.submit(session.close))
             session.in_order.shutdown()
             wait_s = _AFTER_CLOSE_S if how == "closed" else _AFTER_SILENCE_S
+            wait_s = 0 if session.has_ended else wait_s
             self._ending = asyncio.get_running_loop().call_later(wait_s, os._exit, 0)
 
 
 async def _listen(key_path: str, port: str, *addresses: str) -> None:
     server, context = _Server(), remote_command.tls_context(key_path, is_worker=True)
-    for server.address in addresses:
-        with suppress(OSError):
-            listening = await asyncio.start_server(server.accept, server.address, port, ssl=context)
-            if listening.sockets:
-                await listening.serve_forever()
+    for _ in range(10 * _PORT_PATIENCE_S):  # an earlier run's worker may still be ending
+        for server.address in addresses:
+            with suppress(OSError):
+                listening = await asyncio.start_server(
+                    server.accept, server.address, port, ssl=context
+                )
+                if listening.sockets:
+                    await listening.serve_forever()
+        await asyncio.sleep(0.1)
     sys.exit(
         f"cannot listen on TCP port {port}: it is in use, or this host has none of {addresses}."
     )
@@ -145,4 +169,6 @@ async def _listen(key_path: str, port: str, *addresses: str) -> None:
 
 if __name__ == "__main__":
     sys.setswitchinterval(0.001)  # its answers about the clock must not wait for other threads
+    _, _most = resource.getrlimit(resource.RLIMIT_NOFILE)
+    resource.setrlimit(resource.RLIMIT_NOFILE, (_most, _most))
     asyncio.run(_listen(*sys.argv[1:]))
