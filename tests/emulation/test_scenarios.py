@@ -176,12 +176,17 @@ def test_nodes_can_have_the_user_s_own_image(tmp_path):
     base, own = image.base_image(engine.connect(), print), "starveri-test-own-image"
     # An image that has a compiler already spares a minute, and the recipe's stage is in the cache.
     recipe = (shipped_folder("images") / "Dockerfile").read_text()
-    recipe = recipe[: recipe.index("FROM compiler AS core")] + "RUN echo mine > /marker\n"
+    recipe = (
+        recipe[: recipe.index("FROM compiler AS core")]
+        + "RUN echo mine > /marker\nENV OWN=setting\nWORKDIR /srv\n"
+    )
     options = ["-q", "--network=host", f"--build-arg=BASE={base}", "-t", own]
     subprocess.run(["docker", "build", *options, "-"], input=recipe, text=True, check=True)
-    text = TOY.read_text() + f'[nodes]\nimage = "{own}"\n'
+    text = TOY.read_text() + f'[nodes]\nimage = "{own}"\n[[programs]]\non = 2\nimage = "{base}"\n'
     with Testbed(written(tmp_path, text)) as net:
         assert net.run(1, ["cat", "/marker"]).stdout == "mine\n"
+        assert net.run(1, ["sh", "-c", "echo $OWN $PWD"]).stdout == "setting /srv\n"
+        assert net.run(2, ["cat", "/marker"]).returncode == 1
         assert_nearly_all_replied(net.ping("Lisbon", "Sydney", 3, 0.02))
     built = image.node_image(engine.connect(), own, print)
     subprocess.run(["docker", "rmi", built, own], check=True, capture_output=True)

@@ -125,6 +125,7 @@ class Network:
             self.clock, self._scheduler.prober, self._scheduler.sessions, host.is_queueing
         )
         self._status = Status(self._scheduler, self.ledger)
+        self._first_packets = FirstPackets(host, self._make_way, self.ledger.note, self.on_failure)
 
         self._plain = PlainRoutes(host, self.nodes, self._topology, scenario, verifies)
         self.software = Software(host, self.nodes, self._topology, self._watch, setup.say)
@@ -151,7 +152,6 @@ class Network:
         self._follow_step()
         self._thread = threading.Thread(target=self._keep_time, name="clock", daemon=True)
         resources.callback(self._stop_clock)
-        self._first_packets = FirstPackets(host, self._make_way, self.ledger.note, self.on_failure)
         resources.callback(self._first_packets.close)
         # A full collection stops our threads for as long as the program's heap is large: 0.3 s in
         # a test suite. A step would be late, and a packet in an attacker's tap would be rejected.
@@ -161,6 +161,7 @@ class Network:
     def start_clock(self) -> None:
         self.setup.on_step(self.current_step)
         self._thread.start()
+        self._first_packets.start()
         if self.software.daemons:
             self.software.daemons.keep_up(self.setup.on_convergence, self.on_failure)
             self._await_daemons()

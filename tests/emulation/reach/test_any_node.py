@@ -73,6 +73,20 @@ def test_a_program_that_names_nobody_loses_not_even_its_first_packet(net):
             assert receiver.recv(9000) == bytes(5000)
 
 
+def test_a_first_ipv4_packet_makes_its_flow_and_is_verified(net):
+    ends = net.node("Dubai"), net.node("Lisbon")
+    sockets = []
+    for node in ends:
+        with net.network.host.stacks[node].entered():
+            sockets.append(socket.socket(socket.AF_INET, socket.SOCK_DGRAM))
+    with sockets[0] as sender, sockets[1] as receiver:
+        receiver.settimeout(10)
+        receiver.bind((f"10.53.0.{ends[1]}", 0))
+        sender.sendto(b"the only one", receiver.getsockname())
+        assert receiver.recvfrom(100)[1][0] == f"10.53.0.{ends[0]}"
+    assert net.status()["flows"][-1]["there"]["accepted"] == 1
+
+
 def test_traceroute_shows_the_shortest_path_by_name_in_both_directions(net):
     for a, b in ((net.node("Lisbon"), 62), (62, net.node("Mumbai"))):
         printed = net.run(a, ["traceroute", "-q", "1", net.name_of(b).lower()]).stdout

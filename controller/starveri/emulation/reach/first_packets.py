@@ -31,6 +31,9 @@ class FirstPackets:
         self._resent: deque[int] = deque(maxlen=_MOST_WAITING)
         self._is_ending = False
         self._thread = threading.Thread(target=self._serve, name="first packets", daemon=True)
+
+    def start(self) -> None:
+        """Until then packets wait: routing daemons send some before the network is up."""
         self._thread.start()
 
     def put(self, report: RefusalReport) -> None:
@@ -42,7 +45,8 @@ class FirstPackets:
     def close(self) -> None:
         self._is_ending = True
         self._waiting.put(None)
-        self._thread.join()
+        if self._thread.is_alive():
+            self._thread.join()
 
     def _serve(self) -> None:
         try:
