@@ -1,4 +1,4 @@
-"""What the controller and an agent say to each other. No secret is among it.
+"""What the controller and an agent say to each other. No secret of StarVeri's is among it.
 
 Every message names the node that it concerns, as one agent may serve many.
 """
@@ -45,11 +45,12 @@ class ForgetKey(Message):
 
 class Join(Message):
     route: Route
-    is_epic: bool
+    baseline: str | None  # see `baselines.scheme.load`; None is StarVeri
     # The link from the source, at the first satellite; from the last satellite, at the destination.
     ground_ifindex: int
     max_age_us: int
     encrypts: bool = False
+    dealt_keys: tuple[tuple[int, bytes], ...] = ()  # a baseline's, if more than two nodes hold them
 
 
 class Leave(Message):

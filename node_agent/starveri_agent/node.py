@@ -4,9 +4,10 @@ from collections.abc import Callable
 from secrets import token_bytes
 from typing import NamedTuple
 
+from starveri_agent.baselines.scheme import Baseline, load
 from starveri_agent.constants import AGENT_IFINDEX
 from starveri_agent.messages import Join, PacketReport, ProbeReport, RefusalReport, Report
-from starveri_agent.protocol import epic, icmp, ipv4, ipv6, option, probe, sealing, starveri
+from starveri_agent.protocol import icmp, ipv4, ipv6, option, probe, sealing, starveri
 from starveri_agent.protocol.addresses import UPLINK, Label, node_address, node_of, read_label
 from starveri_agent.protocol.keys import Identity, MacKey
 from starveri_agent.protocol.session import SendingRule, Session, Window
@@ -25,7 +26,7 @@ _QUEUE_WAIT_US = 1_000_000  # a packet may have arrived under a rule that has si
 
 class Joined(NamedTuple):
     session: Session
-    is_epic: bool
+    baseline: Baseline | None
     ground_ifindex: int
 
 
@@ -42,7 +43,14 @@ class Node:
 
     def join(self, command: Join) -> None:
         route = command.route
-        secrets = (epic.secrets if command.is_epic else starveri.secrets)(self.identity, route)
+        if command.baseline:
+            secrets = dict(command.dealt_keys)
+            for key, holders in load(command.baseline).key_holders(route).items():
+                if len(holders) == 2 and self._node in holders:
+                    peer = holders[holders[0] == self._node]
+                    secrets[key] = self.identity.secret_with(peer, route.purpose(key))
+        else:
+            secrets = starveri.secrets(self.identity, route)
         seal_secret = starveri.seal_secret(self.identity, route) if command.encrypts else None
         self._install(command, secrets, seal_secret)
 
@@ -91,7 +99,7 @@ class Node:
                 return self._deliver(packet, joined, arrived_us)
             if packet[ipv6.HOP_LIMIT_AT] <= 1:
                 return icmp.time_exceeded(self._address, packet)
-            stamp = epic.stamp_at_checkpoint if joined.is_epic else starveri.stamp_at_checkpoint
+            stamp = (joined.baseline or starveri).stamp_at_checkpoint
             return stamp(packet, joined.session, label.leg, arrived_us)
         except RejectedError as rejection:
             self._report_packet(rejection.reason, packet, session_id, arrived_us, rejection.leg)
@@ -115,9 +123,8 @@ class Node:
         keys = {stamp: MacKey(secret) for stamp, secret in secrets.items()}
         seal_key = sealing.SealKey(seal_secret) if seal_secret else None
         session = Session(command.route, keys, command.max_age_us, seal_key)
-        self._joined[command.route.session] = Joined(
-            session, command.is_epic, command.ground_ifindex
-        )
+        baseline = load(command.baseline) if command.baseline else None
+        self._joined[command.route.session] = Joined(session, baseline, command.ground_ifindex)
 
     def _originate(self, packet: bytes, now_us: int) -> bytes | None:
         if packet[ipv6.NEXT_HEADER_AT] == ipv6.HOP_BY_HOP:
@@ -126,9 +133,8 @@ class Node:
         if isinstance(choice, str) or choice not in self._joined:
             self._refuse(packet, now_us, choice)
             return None
-        session, is_epic, _ = self._joined[choice]
-        stamp = epic.stamp_at_source if is_epic else starveri.stamp_at_source
-        stamped = stamp(packet, session, now_us)
+        session, baseline, _ = self._joined[choice]
+        stamped = (baseline or starveri).stamp_at_source(packet, session, now_us)
         self._report_packet(SENT, stamped, choice, now_us, plain=packet)
         return stamped
 
@@ -153,18 +159,19 @@ class Node:
     ) -> None:
         route = joined.session.route
         downlink = len(route.leg_ends)
-        legs = range(0 if joined.is_epic else UPLINK, downlink + 1)
+        legs = range(0 if joined.baseline else UPLINK, downlink + 1)
         if label.leg not in legs or packet[ipv6.DESTINATION] != route.label(label.leg):
             raise RejectedError(Reason.WRONG_PATH)
         if label.checkpoint != self._node:
             has_come_back = label.leg == downlink and self._node == route.path[-1]
             raise RejectedError(Reason.WRONG_LINK if has_come_back else Reason.WRONG_PATH)
         # The two satellites vouch for the ground links, which need not be timed for that reason.
-        if label.leg in (UPLINK, downlink) and ifindex != joined.ground_ifindex:
+        is_vouched_for = label.leg in (UPLINK, downlink) and not joined.baseline
+        if is_vouched_for and ifindex != joined.ground_ifindex:
             raise RejectedError(Reason.WRONG_LINK)
 
     def _deliver(self, packet: bytes, joined: Joined, now_us: int) -> bytes:
-        check = epic.check_at_destination if joined.is_epic else starveri.check_at_destination
+        check = (joined.baseline or starveri).check_at_destination
         original = check(packet, joined.session, now_us)
         self._report_packet(ACCEPTED, packet, joined.session.route.session, now_us, plain=original)
         return original
@@ -176,7 +183,7 @@ class Node:
             raise RejectedError(Reason.NO_OPTION)
         label = read_label(quote[ipv6.DESTINATION])
         joined = self._joined.get(label.session) if label else None
-        if not joined or joined.is_epic or joined.session.route.src != self._node:
+        if not joined or joined.baseline or joined.session.route.src != self._node:
             raise RejectedError(Reason.NO_OPTION)
         original = starveri.check_quoted(quote, joined.session, now_us)
         if original[ipv6.NEXT_HEADER_AT] == ipv4.NEXT_HEADER:

@@ -13,7 +13,7 @@ COMMANDS = [
     messages.Sync(3, 1),
     messages.SetClock(3, -(2**40), True),
     messages.LearnKey(3, 4, bytes(range(32))),
-    messages.Join(3, ROUTE, False, 130, 10**6),
+    messages.Join(3, ROUTE, "opt", 130, 10**6, False, ((1, bytes(32)),)),
     messages.ForgetKey(3, 4),
     messages.SendPacket(3, bytes(40)),
     messages.SendUnreachable(3, bytes(40)),

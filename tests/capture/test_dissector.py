@@ -2,7 +2,12 @@
 
 import random
 
+import pytest
+from scapy.layers.inet6 import IPv6
+
 from starveri.capture.explaining import explain
+from starveri.capture.layers import BaselineOptions
+from tests.agent.protocol.rehearsal import Rehearsal
 from tests.capture import samples
 from tests.capture.samples import PACKETS, write_pcap
 
@@ -61,3 +66,21 @@ def test_damaged_packets_are_judged_as_inspect_judges_them(tshark, tmp_path):
         kind = explain(packet)["kind"]
         expected = [kind] if kind in fields.values() else []
         assert [fields[name] for name in found] == expected, packet.hex()
+
+
+@pytest.mark.parametrize("name", ["opt", "icing"])
+def test_a_baseline_over_several_options_is_shown_as_inspect_shows_it(tshark, tmp_path, name):
+    path = tuple(range(100, 130))
+    packet = Rehearsal(path, path, baseline=name).carry()[3]
+    names = ["scheme", "field_bytes", "opt.pvf", "opt.opv", "icing.node"]
+    (shown,) = tshark(write_pcap(tmp_path / name, [packet]), *(f"starveri.{n}" for n in names))
+    facts = explain(packet)["baseline"]
+    assert (shown["scheme"], shown["field_bytes"]) == ([name], [str(facts["field_bytes"])])
+    if name == "opt":
+        assert (
+            shown["opt.pvf"] == [facts["pvf"]]
+            and len(shown["opt.opv"]) == facts["satellites"] == 30
+        )
+    else:
+        assert [*map(int, shown["icing.node"])] == facts["nodes"] == [*path, 81]
+    assert bytes(IPv6(packet)) == packet and IPv6(packet)[BaselineOptions].scheme

@@ -60,7 +60,7 @@ class AgentWire:
             hub.learn(node.identity.node, node.identity.public_key)
             node.identity.learn(hub.node, hub.public_key)
         for node in self._nodes:
-            node.join(Join(node.identity.node, route, False, _PLANNED_IFINDEX, _MAX_AGE_US))
+            node.join(Join(node.identity.node, route, None, _PLANNED_IFINDEX, _MAX_AGE_US))
         self._now_us = 0
 
     @staticmethod

@@ -1,5 +1,6 @@
 """Says what each packet of a capture holds. With no key, it cannot say whether a MAC is true."""
 
+import struct
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -9,6 +10,8 @@ from scapy.layers.inet6 import IPv6
 from starveri.capture.files import Frame, read_file
 from starveri.capture.layers import AuthOption, EpicOption, label_of
 from starveri.errors import InputError
+from starveri_agent.baselines import alibi, icing, opt
+from starveri_agent.baselines import fields as baseline_fields
 from starveri_agent.protocol import epic, ipv6, option, probe, sealing
 from starveri_agent.protocol.addresses import NETWORK_PREFIX
 from starveri_agent.protocol.timing import NO_LIMIT_US, elapsed_us
@@ -24,6 +27,7 @@ _IPV6, _VLAN_TAGS = b"\x86\xdd", (b"\x81\x00", b"\x88\xa8")
 _PROTOCOLS = {
     6: "TCP",
     17: "UDP",
+    4: "IPv4",
     44: "fragment",
     ipv6.ICMP: "ICMPv6",
     sealing.NEXT_HEADER: "sealed",
@@ -103,6 +107,8 @@ def _protocol_facts(packet: bytes, size: int) -> Facts:
     if kind == option.OPTION_TYPE:
         option.decode(_as_format_2(whole, header_end))
         return {"kind": "starveri", "stamps": _stamps(AuthOption(fields))}
+    if (scheme := baseline_fields.scheme_of(packet)) is not None:
+        return _baseline_facts(scheme, baseline_fields.any_fields(packet), header_end)
     if kind != epic.OPTION_TYPE:
         return {}
     if len(fields) < 2 + length or length < 24 or (length - 24) % 5:
@@ -110,6 +116,25 @@ def _protocol_facts(packet: bytes, size: int) -> Facts:
     read = EpicOption(fields)
     hops = [{"satellite": hop.satellite, "proof": f"{hop.proof:06x}"} for hop in read.hops]
     return {"kind": "epic", "epic": {"time_us": read.time_us, "mac": read.mac.hex(), "hops": hops}}
+
+
+def _baseline_facts(scheme: int, fields: bytes, header_end: int) -> Facts:
+    kind = baseline_fields.NAMES.get(scheme, "own-scheme")
+    facts: Facts = {"field_bytes": len(fields), "header_bytes": header_end - ipv6.HEADER_BYTES}
+    try:
+        if kind == "opt":
+            data_hash, _, _, pvf = opt.FIXED.unpack_from(fields)
+            opvs = struct.iter_unpack(f"{opt.MAC_BYTES}s", fields[opt.FIXED.size :])
+            facts |= {"data_hash": data_hash.hex(), "pvf": pvf.hex(), "satellites": len([*opvs])}
+        elif kind == "icing":
+            nodes = icing.NODE.iter_unpack(fields[icing.FIXED.size :])
+            facts["passed"] = icing.FIXED.unpack_from(fields)[4]
+            facts["nodes"] = [int.from_bytes(node[0]) for node in nodes]
+        elif kind == "alibi":
+            _, facts["sent_us"], _, facts["relayed_us"] = alibi.STAMPS.unpack(fields)
+    except struct.error:
+        return {"kind": "malformed"}
+    return {"kind": kind, "baseline": facts}
 
 
 def _as_format_2(packet: bytes, header_end: int) -> bytes:

@@ -7,6 +7,7 @@ import socket
 from typing import Any, ClassVar
 
 from scapy.fields import (
+    ByteField,
     ConditionalField,
     FieldLenField,
     FieldListField,
@@ -15,6 +16,7 @@ from scapy.fields import (
     PacketListField,
     ShortField,
     SignedShortField,
+    StrField,
     X3BytesField,
     XByteField,
     XIntField,
@@ -76,8 +78,25 @@ class EpicHop(_Listed):
     fields_desc: ClassVar[list[Any]] = [ShortField("satellite", 0), X3BytesField("proof", 0)]
 
 
+class BaselineOptions(_Option):
+    """The option that names OPT, ICING or Alibi, and all after it: see the agent's `fields.py`."""
+
+    name = "Baseline options"
+    fields_desc: ClassVar[list[Any]] = [
+        XByteField("otype", epic.OPTION_TYPE),
+        ByteField("optlen", 1),
+        ByteField("scheme", 0),
+        StrField("pieces", b""),
+    ]
+
+
 class EpicOption(_Option):
     name = "EPIC option"
+
+    @classmethod
+    def dispatch_hook(cls, data: bytes = b"", *_: Any, **__: Any) -> type[Packet]:
+        return BaselineOptions if data[1:2] == b"\1" else cls
+
     fields_desc: ClassVar[list[Any]] = [
         XByteField("otype", epic.OPTION_TYPE),
         FieldLenField("optlen", None, length_of="hops", fmt="B", adjust=lambda _, n: n + 24),

@@ -1,4 +1,4 @@
--- StarVeri for Wireshark: the label, the AUTH option, EPIC's option and the probe.
+-- StarVeri for Wireshark: the label, the AUTH option, the baselines' options and the probe.
 -- Wireshark lets no plug-in take a hop-by-hop option, so this runs after its own dissectors.
 
 local starveri = Proto("starveri", "StarVeri")
@@ -6,6 +6,7 @@ local starveri = Proto("starveri", "StarVeri")
 local PREFIX, LABEL_KIND = 0xfd53, 1
 local HOP_BY_HOP, PROBE, SEALED = 0, 253, 254
 local AUTH, EPIC = 0x3e, 0x1e
+local BASELINES = { "opt", "icing", "alibi" }
 local NO_LIMIT_US, WRAP_US = 4294967295, 4294967296
 
 local fields = {}
@@ -29,6 +30,13 @@ for _, row in ipairs({
     { "epic.mac", ProtoField.bytes, "Destination's MAC" },
     { "epic.satellite", ProtoField.uint16, "Satellite" },
     { "epic.proof", ProtoField.bytes, "Proof" },
+    { "scheme", ProtoField.string, "Baseline" },
+    { "field_bytes", ProtoField.uint16, "Bytes of its fields" },
+    { "opt.data_hash", ProtoField.string, "Data's hash" },
+    { "opt.pvf", ProtoField.string, "Path verification field" },
+    { "opt.opv", ProtoField.string, "A satellite's OPV" },
+    { "icing.node", ProtoField.uint16, "Node" },
+    { "icing.proof", ProtoField.string, "Proof" },
     { "probe.nonce", ProtoField.bytes, "Nonce" },
     { "probe.inside_nodes_us", ProtoField.uint32, "Time inside nodes (us)" },
     { "probe.crossed", ProtoField.uint16, "Links crossed" },
@@ -105,8 +113,46 @@ local function add_auth(tree, header)
     return true
 end
 
+-- Its fields are cut into several options, so they are shown from a copy in hexadecimal.
+local function add_baseline(tree, header)
+    local scheme, hex, at = BASELINES[header:range(4, 1):uint()] or "own-scheme", "", 5
+    while at + 2 <= header:len() and header:range(at, 1):uint() == AUTH do
+        local length = header:range(at + 1, 1):uint()
+        if at + 2 + length > header:len() then
+            return false
+        elseif length > 0 then
+            hex = hex .. header:range(at + 2, length):bytes():tohex(true)
+        end
+        at = at + 2 + length
+    end
+    local size = math.floor(#hex / 2)
+    local function part(from, bytes)
+        return hex:sub(2 * from + 1, 2 * (from + bytes))
+    end
+    if scheme == "opt" and size >= 52 and (size - 52) % 16 == 0 then
+        tree:add(fields["opt.data_hash"], header, part(0, 16))
+        tree:add(fields["opt.pvf"], header, part(36, 16))
+        for from = 52, size - 1, 16 do
+            tree:add(fields["opt.opv"], header, part(from, 16))
+        end
+    elseif scheme == "icing" and size >= 13 and (size - 13) % 42 == 0 then
+        for from = 13, size - 1, 42 do
+            local node = tree:add(fields["icing.node"], header, tonumber(part(from + 18, 2), 16))
+            node:add(fields["icing.proof"], header, part(from + 26, 12))
+        end
+    elseif scheme ~= "own-scheme" and not (scheme == "alibi" and size == 48) then
+        return false
+    end
+    tree:add(fields.scheme, header:range(4, 1), scheme)
+    tree:add(fields.field_bytes, header, size)
+    return true
+end
+
 local function add_epic(tree, header)
     local length = header:range(3, 1):uint()
+    if length == 1 then
+        return add_baseline(tree, header)
+    end
     if length < 24 or (length - 24) % 5 ~= 0 or header:len() < length + 4 then
         return false
     end

@@ -32,7 +32,7 @@ from starveri.emulation.scheduling.nodes import Direction, Nodes
 from starveri.emulation.scheduling.outbox import Outbox
 from starveri.emulation.scheduling.scheduler import LiveStep, Scheduler
 from starveri.emulation.scheduling.topology import Topology
-from starveri.emulation.schemes import Scheme
+from starveri.emulation.schemes import Scheme, header_room_bytes
 from starveri.emulation.software.convergence import Convergence
 from starveri.emulation.software.software import Software
 from starveri.emulation.telemetry.health import Health
@@ -93,6 +93,7 @@ def _host_settings(setup: Setup, backends: Backends, layout: Layout) -> HostSett
         (*(n for n in range(1, count) if planes[n] != planes[n - 1]), count),
         1000 * (rules.margin_ms / 4 - rules.clock_error_ms),  # as for the scenario's own error
         tuple({mount.source for program in scenario.programs for mount in program.files}),
+        header_room_bytes(setup.scheme),
     )
 
 
@@ -115,6 +116,7 @@ class Network:
         constellation, verifies = Constellation(scenario), setup.scheme != "unverified"
         first = constellation.snapshot(setup.at_s)
         settings = _host_settings(setup, backends, first.layout)
+        self._most_ping_bytes = settings.programs_mtu_bytes - 48  # else it comes in fragments
         self.host = host = resources.enter_context(closing(open_host(settings, self)))
         self.clock = Clock(scenario, setup.at_s, setup.loops, host.now_us)
         self._topology = Topology(host, self.nodes, first, scenario.links)
@@ -287,6 +289,8 @@ class Network:
     def start_ping(self, src: int, dst: int, settings: PingSettings) -> Ping:
         if src == dst:
             raise InputError(f"both ends are {self.nodes.name_of(src)}. Name two different places.")
+        if settings.size_bytes > self._most_ping_bytes:
+            raise InputError(f"under this scheme a ping can have {self._most_ping_bytes} bytes.")
         self.connect(src, dst)
         is_flow = src in self.nodes.places and dst in self.nodes.places
         if not is_flow:

@@ -14,7 +14,7 @@ from typing import Any, Self
 
 from skyfield.api import wgs84
 
-from starveri.emulation.attacks.catalogue import find_attack
+from starveri.emulation.attacks.catalogue import find_attack, why_not
 from starveri.emulation.attacks.sabotage import Attack
 from starveri.emulation.forward import Forward, check_port
 from starveri.emulation.host import preflight
@@ -22,7 +22,7 @@ from starveri.emulation.host.backends import DatapathName, LinksName, RuntimeNam
 from starveri.emulation.host.interface import LinkTraffic, pair
 from starveri.emulation.network import Network, Setup
 from starveri.emulation.scheduling.scheduler import LiveStep
-from starveri.emulation.schemes import Scheme
+from starveri.emulation.schemes import Scheme, baseline_of, find_scheme
 from starveri.emulation.software.capacity import with_possible_routing
 from starveri.emulation.software.convergence import Convergence
 from starveri.emulation.telemetry.results import PingResult, TrafficResult
@@ -68,21 +68,24 @@ class Testbed:
         say: Callable[[str], None] = lambda message: None,
         datapath: DatapathName | None = None,
     ) -> None:
-        if scheme not in ("starveri", "epic", "unverified"):
-            raise InputError(f"the scheme is {scheme!r}. Use starveri, epic or unverified.")
+        found = find_scheme(scheme)
         self.scenario = as_scenario(scenario)
         if self.scenario.verification.encrypt and scheme != "starveri":
             raise InputError(f"encrypt needs the scheme starveri, not {scheme}.")
-        if scheme == "epic" and datapath == "compiled":
-            raise InputError("the compiled datapath has no epic. Leave the datapath out.")
+        if baseline_of(found) and datapath == "compiled":
+            raise InputError(f"the compiled datapath has no {scheme}. Leave the datapath out.")
+        if scheme == "alibi" and not (self.scenario.relay_stations and self.scenario.risk_areas):
+            raise InputError(
+                "alibi needs a risk area, and relay_stations to choose its relays from."
+            )
         self.name = name or f"net-{secrets.token_hex(3)}"
         self.scheme = scheme
         self.startup_s = 0.0
         # Called from the network's own threads, so they must be quick.
         self.step_listeners: list[Callable[[LiveStep], None]] = []
         self.ping_listeners: list[Callable[[PingResult], None]] = []
-        self._wanted = runtime, links, "python" if scheme == "epic" else datapath
-        self._settings = planner, scheme, at_s, loop
+        self._wanted = runtime, links, "python" if baseline_of(found) else datapath
+        self._settings = planner, found, at_s, loop
         self._absorb_processing, self._output, self._say = absorb_processing, output, say
         self._resources = ExitStack()
         self._network: Network | None = None
@@ -273,8 +276,8 @@ class Testbed:
 
     def attack(self, attack: str | Attack) -> dict[tuple[str, str], str]:
         """Attack all flows from now on. Returns those that it cannot apply to now, and why."""
-        if self.scheme != "starveri" and (self.scheme, attack) != ("unverified", "advertise"):
-            raise InputError(f"attacks need the scheme starveri, not {self.scheme}.")
+        if isinstance(attack, str) and (why := why_not(attack, self.scheme)):
+            raise InputError(f"{attack} does not apply to the scheme {self.scheme}: {why}.")
         name = attack if isinstance(attack, str) else getattr(attack, "__name__", "custom")
         self.network.set_attack(find_attack(attack) if isinstance(attack, str) else attack, name)
         step = self.network.current_step

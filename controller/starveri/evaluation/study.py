@@ -7,8 +7,8 @@ from itertools import combinations
 from typing import Literal
 
 from starveri.errors import InputError
-from starveri.evaluation.geography import CITY_RULE, spread_cities
 from starveri.evaluation.survey import Survey
+from starveri.planning.geography import CITY_RULE, spread_cities
 from starveri.scenario.areas.risk_areas import country_area
 from starveri.scenario.loading import load_scenario, shipped_topologies
 from starveri.scenario.model import Flow, Place, Scenario, Verification, WalkerShell
@@ -17,6 +17,7 @@ from starveri.simulation.step import Routing
 Size = Literal["full", "quick", "smoke"]
 
 THETAS = (1, 2, 3)
+_QUICK_ATTACKS = "hijack", "hijack-and-return", "splice-payload", "replay"
 DEFAULT_STATION_COUNT = 165
 SHORTEST = Routing("shortest", None)
 
@@ -58,6 +59,8 @@ class LiveLoad:
     pings: int  # of each flow, in each measurement
     flow_counts: tuple[int, ...]
     relay_counts: tuple[int, ...] = (0, 1, 2)
+    compared_hops: tuple[int, ...] = (10, 20, 30)  # where all schemes carry TCP
+    attacks: tuple[str, ...] | None = None  # those that every scheme meets; None is all
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,11 +138,19 @@ def make_study(
         small = (_small_case(),)
         study = replace(study, live_cases=small, stride=200, coarse_stride=600)
         study = replace(study, tracked_every=16, tracked_steps=240)
-        study = replace(study, live_load=LiveLoad(6, pings=10, flow_counts=(1, 30, 100)))
+        study = replace(
+            study,
+            live_load=LiveLoad(
+                6, pings=10, flow_counts=(1, 30, 100), compared_hops=(5,), attacks=_QUICK_ATTACKS
+            ),
+        )
         if size == "smoke":
             study = replace(study, cases=small, steps=300, stride=50, coarse_stride=100)
             study = replace(study, tracked_every=8, tracked_steps=60, distance_cities=8)
-            study = replace(study, live_load=LiveLoad(4, 5, (5,), relay_counts=(1,)))
+            study = replace(
+                study,
+                live_load=LiveLoad(4, 5, (5,), relay_counts=(1,), compared_hops=(), attacks=()),
+            )
     return replace(study, **changes)  # type: ignore[arg-type]
 
 

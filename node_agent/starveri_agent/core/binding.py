@@ -128,7 +128,7 @@ class CompiledNode(Node):
             self._report_packet(outcome, packet, session, time_us, at_fault, plain)
 
     def _install(self, command: Join, secrets: dict[int, bytes], seal_secret: bytes | None) -> None:
-        assert not command.is_epic
+        assert not command.baseline
         super()._install(command, secrets, seal_secret)
         route, relays = command.route, command.route.leg_ends[:-1]
         packed = _ROUTE.pack(

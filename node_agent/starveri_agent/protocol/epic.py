@@ -8,8 +8,7 @@ bytes of the same MAC, and the destination's MAC covers those replacements.
 from hmac import compare_digest
 
 from starveri_agent.protocol import ipv6
-from starveri_agent.protocol.keys import Identity
-from starveri_agent.protocol.session import Route, Session, shared_secrets
+from starveri_agent.protocol.session import Route, Session
 from starveri_agent.protocol.verdict import Reason, RejectedError
 
 OPTION_TYPE = 0x1E  # the other experimental type that routers skip (RFC 4727)
@@ -21,8 +20,8 @@ _HOPS_AT = 68
 _HOP_BYTES = 5
 
 
-def secrets(identity: Identity, route: Route) -> dict[int, bytes]:
-    return shared_secrets(identity, route, route.src, (route.dst, *route.leg_ends))
+def key_holders(route: Route) -> dict[int, tuple[int, ...]]:
+    return {key: (route.src, node) for key, node in enumerate((route.dst, *route.leg_ends))}
 
 
 def header_bytes(satellite_count: int) -> int:

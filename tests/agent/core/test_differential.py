@@ -163,7 +163,7 @@ def test_a_packet_in_time_on_every_leg_still_expires():
 @pytest.mark.parametrize("size", [0, 16, 17, 100])
 def test_a_payload_that_was_not_sealed_is_refused_even_with_true_macs(size):
     flow = Rehearsal(encrypts=True)
-    flow.nodes[SRC].join(Join(SRC, flow.route, False, 0, 10**6, encrypts=False))
+    flow.nodes[SRC].join(Join(SRC, flow.route, None, 0, 10**6, encrypts=False))
     flow.open_step(flow.start_us)
     flow.carry(ipv6.build(node_address(SRC), node_address(DST), 254, bytes(size)))
     assert flow.verdict == ("bad-source-mac", DST, None)

@@ -4,6 +4,7 @@ from itertools import pairwise
 
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 
+from starveri_agent.baselines.scheme import load
 from starveri_agent.constants import AGENT_IFINDEX
 from starveri_agent.messages import Join
 from starveri_agent.node import Node
@@ -39,6 +40,7 @@ class Rehearsal:
     """Set up as the controller does it: each node learns only the keys of its own peers."""
 
     def __init__(self, leg_ends=LEG_ENDS, path=PATH, is_epic=False, start_us=START_US, **settings):
+        is_epic = settings.pop("baseline", is_epic)
         self.encrypts = settings.pop("encrypts", False)
         self.start_us = start_us
         self.reports = []
@@ -56,18 +58,29 @@ class Rehearsal:
             self.nodes[node].identity.learn(peer, self.nodes[peer].identity.public_key)
 
     def join(self, route, is_epic=False):
+        """`is_epic` may also name any other baseline."""
+        baseline = "epic" if is_epic is True else is_epic or None
         self.route = route
         self.ends = dict(enumerate((*route.leg_ends, DST)))  # by leg
         if not is_epic:
             self.ends = {UPLINK: route.path[0], **self.ends}
             if len(route.path) == 1:
                 del self.ends[0]
-        hub = SRC if is_epic else DST
-        for member in {SRC, *self.ends.values()} - {hub}:
-            self.introduce(member, hub)
-        for member in {SRC, *self.ends.values()}:
+        members = {SRC, *self.ends.values()}
+        keys = (
+            load(baseline).key_holders(route)
+            if baseline
+            else {m: (m, DST) for m in members - {DST}}
+        )
+        for holders in keys.values():
+            if len(holders) == 2:
+                self.introduce(*holders)
+        for member in members:
+            dealt = tuple(
+                (k, bytes([k]) * 32) for k, held in keys.items() if held[2:] and member in held
+            )
             self.nodes[member].join(
-                Join(member, route, is_epic, LINK_IFINDEX, MAX_AGE_US, self.encrypts)
+                Join(member, route, baseline, LINK_IFINDEX, MAX_AGE_US, self.encrypts, dealt)
             )
 
     def open_step(self, from_us, limit_us=LIMIT_US):

@@ -129,7 +129,7 @@ def test_a_sealed_payload_is_what_the_format_says_and_only_the_ends_have_its_key
 
 def test_a_sealed_payload_is_safe_even_from_one_who_can_make_the_short_macs():
     flow = Rehearsal(encrypts=True)
-    flow.nodes[80].join(Join(80, flow.route, False, 0, 10**6, encrypts=False))
+    flow.nodes[80].join(Join(80, flow.route, None, 0, 10**6, encrypts=False))
     flow.open_step(flow.start_us)
     assert flow.carry()[-1] is None
     assert flow.verdict == ("bad-source-mac", 81, None)

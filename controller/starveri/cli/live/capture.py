@@ -123,6 +123,9 @@ def _lines(facts: Mapping[str, Any]) -> Iterator[str]:
         note = f"; {_KINDS[kind]}" if kind in _KINDS else ""
         yield f"{facts['src']} -> {to}: {facts['carries']}, {facts['bytes']} bytes{note}"
     yield from map(_stamp_line, facts.get("stamps", ()))
+    if "baseline" in facts:
+        said = (f"{key.replace('_', ' ')} {value}" for key, value in facts["baseline"].items())
+        yield f"{kind.upper()}: {', '.join(said)}"
     if kind == "epic":
         yield "EPIC along " + " ".join(str(hop["satellite"]) for hop in facts["epic"]["hops"])
 

@@ -54,7 +54,10 @@ def hosted(
 ) -> Iterator[Testbed]:
     """A testbed that other commands can reach, and that any ending signal takes down."""
     from starveri.emulation.host import preflight
+    from starveri.emulation.schemes import baseline_of, find_scheme
 
+    if baseline_of(find_scheme(options.get("scheme", "starveri"))):
+        wanted = *wanted[:2], wanted[2] or "python"
     backends = preflight.choose(scenario, *wanted, say)  # what follows needs Linux
     from starveri.emulation.control import registry, server
     from starveri.emulation.testbed import Testbed

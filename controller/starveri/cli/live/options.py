@@ -6,7 +6,6 @@ from typing import Annotated, Literal
 import typer
 
 from starveri.emulation.host.backends import DatapathName, LinksName, RuntimeName
-from starveri.emulation.schemes import Scheme
 
 NodeArgument = Annotated[str, typer.Argument(help="A satellite's id, or a place.")]
 RuntimeOption = Annotated[
@@ -22,7 +21,9 @@ RoutingOption = Annotated[
     Literal["planned", "ospf"] | None,
     typer.Option(help="Who routes between checkpoints. Default: as the scenario says."),
 ]
-SchemeOption = Annotated[Scheme, typer.Option(help="StarVeri, or a baseline.")]
+SchemeOption = Annotated[
+    str, typer.Option(help="starveri, epic, opt, icing, alibi, unverified, or your own .py file.")
+]
 NewNameOption = Annotated[str | None, typer.Option("--name", help="What to call the network.")]
 NameOption = Annotated[str | None, typer.Option("--name", help="Which network, if several are up.")]
 CountOption = Annotated[int, typer.Option("--count", "-c", help="Echo requests to send.")]

@@ -22,7 +22,7 @@ from starveri.planning.legs import legs_of
 from starveri.planning.paths.risk import risk_of
 from starveri.planning.plan import Plan
 from starveri_agent.protocol import ipv6, option
-from starveri_agent.protocol.addresses import UPLINK
+from starveri_agent.protocol.addresses import UPLINK, read_label
 from starveri_agent.protocol.keys import MacKey
 from starveri_agent.protocol.session import Route
 from starveri_agent.protocol.starveri import checkpoint_mac, digest_of
@@ -96,11 +96,12 @@ def tamper_payload(snapshot: Snapshot, plan: Plan) -> Sabotage:
 @built_in
 def splice_payload(snapshot: Snapshot, plan: Plan) -> Sabotage:
     """Let the header collect its stamps over a blank, and put the payload back on the downlink."""
-    held: dict[bytes, bytes] = {}  # by the source's stamp
+    held: dict[bytes, bytes] = {}  # by the source's stamp, or else by the header that is kept
 
     def parts(packet: bytes) -> tuple[bytes, bytes, bytes]:
-        at = len(packet) - len(option.decode(packet).payload) + _KEPT_HEADER_BYTES
-        return packet[option.SOURCE_STAMP_AT :][:8], packet[:at], packet[at:]
+        at = len(packet) - len(ipv6.after_hop_by_hop(packet)[1]) + _KEPT_HEADER_BYTES
+        name_at = option.SOURCE_STAMP_AT if _has_auth(packet) else at - _KEPT_HEADER_BYTES
+        return packet[name_at:][:8], packet[:at], packet[at:]
 
     def take_off(packet: bytes, route: Route) -> list[bytes]:
         name, front, payload = parts(packet)
@@ -185,6 +186,8 @@ def spoof_source(snapshot: Snapshot, plan: Plan) -> Sabotage:
     """In each packet's place send a new one in the source's name, with a guess at its MAC."""
 
     def edit(packet: bytes, route: Route) -> list[bytes]:
+        if not _has_auth(packet):  # under a baseline, its guess is the header that it has seen
+            return [_with_other_data(packet)]
         auth = option.decode(_with_other_data(packet))
         guess, slots = secrets.token_bytes(option.MAC_BYTES), option.blank_slots(auth.relays)
         header = option.encode(auth.next_header, auth.stamps[0][0], guess, slots)
@@ -215,6 +218,17 @@ def find_attack(kind: str) -> Attack:
     return ATTACKS[kind]
 
 
+def why_not(kind: str, scheme: str) -> str | None:
+    """Why a built-in attack has no meaning under a baseline."""
+    if scheme == "starveri":
+        return None
+    if kind in ("alter-path", "forge-timestamp", "launder-timestamp", "forge-mac", "delay-probes"):
+        return "it works on StarVeri's own fields or probes"
+    if scheme == "unverified":
+        return "there is no option and no relay" if kind in ("skip-relay", "strip-option") else None
+    return "no routing daemon carries its packets" if kind == "advertise" else None
+
+
 def _found(found: _Found | None) -> _Found:
     if found is None:
         raise NotApplicableError("there is no risk satellite to lead packets through")
@@ -236,7 +250,13 @@ def _reroute(walk: Walk) -> Reroute:
 
 def _past_first_relay(packet: bytes, route: Route) -> bytes:
     """With the next leg's label, the packet is forwarded by the relay's kernel, past its agent."""
-    return ipv6.readdressed(packet, route.labels[1])
+    label = read_label(packet[ipv6.DESTINATION])
+    return ipv6.readdressed(packet, route.labels[max(label.leg if label else 0, 0) + 1])
+
+
+def _has_auth(packet: bytes) -> bool:
+    first_option = packet[ipv6.HEADER_BYTES + 2]
+    return (packet[ipv6.NEXT_HEADER_AT], first_option) == (ipv6.HOP_BY_HOP, option.OPTION_TYPE)
 
 
 def _with_other_data(packet: bytes) -> bytes:

@@ -12,13 +12,14 @@ from typing import NamedTuple, Protocol
 from msgspec import Struct
 
 from starveri.emulation.host.backends import Backends
-from starveri.scenario.model import DelayTrace, LinkQuality, Mount
+from starveri.scenario.model import MAX_FRAME_BYTES, DelayTrace, LinkQuality, Mount
 from starveri_agent.messages import NodeCommand, Report, Work
 
 Pair = tuple[int, int]  # a link's ends, the lower node first
 
 # A satellite's routing daemon announces the kernel's routes that have this metric.
 ANNOUNCE_METRIC = 16
+_USUAL_LINK_MTU_BYTES = MAX_FRAME_BYTES - 14  # for 1,500 bytes and StarVeri's longest option
 _ON_FIRST_HOST = 16  # ground nodes, so that a few flows outlive the loss of any other host
 
 
@@ -57,7 +58,17 @@ class HostSettings(NamedTuple):
     plane_ends: tuple[int, ...] = ()  # the ids at which satellites may be split between hosts
     most_clock_error_us: float = 0.0  # of a machine that stays in service
     mount_sources: tuple[str, ...] = ()  # what nodes may mount
+    header_room_bytes: int = 0  # the most that a baseline adds to a packet
     share: Share | None = None  # None for a host that has the whole network
+
+    @property
+    def programs_mtu_bytes(self) -> int:
+        """A long header lowers it, down to the least that IPv6 allows."""
+        return min(max(_USUAL_LINK_MTU_BYTES - self.header_room_bytes, 1280), 1500)
+
+    @property
+    def link_mtu_bytes(self) -> int:
+        return max(self.programs_mtu_bytes + self.header_room_bytes, _USUAL_LINK_MTU_BYTES)
 
 
 class NodeKind(StrEnum):

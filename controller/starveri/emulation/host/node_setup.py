@@ -21,7 +21,6 @@ TAP_CHAIN = "tap"
 _AGENT_CHAIN = "agent"
 _BOUNCE_CHAIN = "bounce"
 _BOUNCING = 0x5353  # a priority, which a link resets; the mark has to keep the packet's time
-_PROGRAMS_MTU_BYTES = 1500
 _TO_AGENT = firewall.enqueue(AGENT_QUEUE, next_chain_if_unserved=True)
 
 
@@ -43,8 +42,8 @@ def prepare(
         routing.new_address(node_address(spec.node)),
     )
     if guards:
-        _lead_programs_to_agent(stack)
-        _carry_ipv4(spec.node, stack)
+        _lead_programs_to_agent(stack, settings.programs_mtu_bytes)
+        _carry_ipv4(spec.node, stack, settings.programs_mtu_bytes - ipv6.HEADER_BYTES)
 
 
 def report_unrouted(spec: NodeSpec, stack: Stack) -> None:
@@ -54,7 +53,7 @@ def report_unrouted(spec: NodeSpec, stack: Stack) -> None:
     for_agent = [rule + _TO_AGENT for rule in _for_agent(spec)]
     rules = [own, inner + firewall.count_and_drop(), *for_agent]
     firewall.replace_rules(stack.netfilter, _AGENT_CHAIN, rules)
-    _lead_programs_to_agent(stack)
+    _lead_programs_to_agent(stack, 1500)
 
 
 def let_bounce(stack: Stack, passing: Collection[tuple[int, bytes]]) -> None:
@@ -129,14 +128,13 @@ def _from_satellites(node: int, router_count: int) -> list[Rule]:
     return [ends + kind for kind in kinds]
 
 
-def _carry_ipv4(node: int, stack: Stack) -> None:
+def _carry_ipv4(node: int, stack: Stack, mtu_bytes: int) -> None:
     rules = [
         firewall.arrived_on(routing.LOOPBACK_IFINDEX) + firewall.accept(),
         firewall.arrived_on(AGENT_IFINDEX) + firewall.enqueue(AGENT_QUEUE),
     ]
     chain = Chain(_AGENT_CHAIN, firewall.PREROUTING, 5, rules, drops_the_rest=True)
     firewall.install(stack.netfilter, [chain], AF_INET)
-    mtu_bytes = _PROGRAMS_MTU_BYTES - ipv6.HEADER_BYTES
     stack.routing.request(
         "set a place's IPv4 address",
         routing.new_ipv4_address(ipv4.address(node)),
@@ -144,13 +142,13 @@ def _carry_ipv4(node: int, stack: Stack) -> None:
     )
 
 
-def _lead_programs_to_agent(stack: Stack) -> None:
+def _lead_programs_to_agent(stack: Stack, mtu_bytes: int) -> None:
     # Netfilter's output hook comes before fragmentation, and NetfilterQueue cuts packets at 4 kB.
     # Across a veth pair within the node, they reach the agent as they would go on a wire.
     ends = PROGRAMS_IFINDEX, AGENT_IFINDEX, "app", "agent"
     stack.routing.request(
         "make a node's inner link",
-        routing.new_veth(*ends, stack.namespace_fd, _PROGRAMS_MTU_BYTES),
+        routing.new_veth(*ends, stack.namespace_fd, mtu_bytes),
         routing.link_up(AGENT_IFINDEX),
         routing.link_query(PROGRAMS_IFINDEX),
         routing.route(NETWORK_PREFIX, PROGRAMS_IFINDEX),

@@ -11,7 +11,7 @@ from starveri_agent.constants import SO_RCVBUFFORCE
 
 _IPV6_ETHERTYPE = 0x86DD
 _BUFFER_BYTES = 16 << 20
-_HEADERS_BYTES = 400
+_HEADERS_BYTES = 2200  # past the longest hop-by-hop header
 
 
 class Sniffer:

@@ -43,7 +43,7 @@ class AttackRules:
             return all(self._topology.is_in_grid(hop) or in_view(hop) for hop in hops)
 
         if session.detour:
-            leg, nodes = session.detour
+            leg, nodes, *_ = session.detour
             planned, route = session.paths[leg], session.route
             starts = {planned[0], route.src} if leg == 0 else {planned[0]}
             if nodes[0] not in starts or nodes[-1] != planned[-1] or not is_walk(nodes):
@@ -68,17 +68,19 @@ class AttackRules:
         route = session.route
         if session.advertiser is not None:
             yield from _of_lie(session, session.advertiser)
-        elif session.detour:
-            yield from self._of_detour(session.detour, route)
-        for tap in session.taps:
+        elif session.detour and session.detour.nodes[1:]:
+            yield from self._of_detour(session.detour, session)
+        for index, tap in enumerate(session.taps):
             for node, following in pairwise(tap.copy_along):
                 yield StaticRoute(node, copy_address(route, tap), following)
             leg, nodes = tap.leg, session.paths[tap.leg]
-            if session.detour and session.detour.leg == leg and not tap.takes_probes:
+            if session.tap_links:
+                nodes = session.tap_links[index]
+            elif session.detour and session.detour.leg == leg and not tap.takes_probes:
                 nodes = session.detour.nodes
             if len(nodes) == 1:  # one satellite is the whole path, so the link before is the uplink
                 leg, nodes = UPLINK, session.paths[UPLINK]
-            address = probe_address(nodes[-1]) if tap.takes_probes else route.label(leg)
+            address = probe_address(nodes[-1]) if tap.takes_probes else session.address(leg)
             yield self._intercept(tap, route, nodes[-2:], address)
 
     def forget(self, session: Session) -> None:
@@ -93,18 +95,19 @@ class AttackRules:
         copies = [ipv6.readdressed(packet, copy_address(route, tap))] if tap.copy_along else []
         return [*tap.edit(packet, route), *copies]
 
-    def _of_detour(self, detour: LiveDetour, route: Route) -> Iterator[Rule]:
-        leg, nodes = detour
+    def _of_detour(self, detour: LiveDetour, session: Session) -> Iterator[Rule]:
+        leg, nodes, first_leg, came_from = detour
+        label = session.address(leg)
+        first_label = label if first_leg is None else session.address(first_leg)
+        yield ArrivalRoute(nodes[0], first_label, came_from, nodes[1])
         # A detour can pass a satellite twice, so it is routed by where the packet comes from.
-        for before, (node, following) in zip((None, *nodes), pairwise(nodes), strict=False):
-            is_from_source = before is None and node == route.src
-            label = route.label(UPLINK if is_from_source else leg)
+        for before, node, following in zip(nodes, nodes[1:], nodes[2:], strict=False):
             yield ArrivalRoute(node, label, before, following)
-            if before is not None and node in self._nodes.places:
+            if node in self._nodes.places and session.scheme != "unverified":
                 yield Bounce(node, label, before)
-        if leg == 0 and nodes[0] == route.src:  # no first satellite will give it its label
-            relabel = Tap(UPLINK, lambda packet, _: [ipv6.readdressed(packet, route.label(0))])
-            yield self._intercept(relabel, route, nodes[:2], route.label(UPLINK))
+        if first_leg is not None:  # the nodes that would give it its label are passed by
+            relabel = Tap(first_leg, lambda packet, _: [ipv6.readdressed(packet, label)])
+            yield self._intercept(relabel, session.route, nodes[:2], first_label)
 
     def _intercept(self, tap: Tap, route: Route, link: Path, address: bytes) -> Intercept:
         tap_id = next(self._tap_ids)

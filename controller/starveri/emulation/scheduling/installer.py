@@ -1,5 +1,6 @@
 """Puts a session into the network: ground links, routes, keys, and an attack's rules."""
 
+import secrets
 from collections.abc import Iterator, Mapping
 from itertools import pairwise
 
@@ -10,6 +11,7 @@ from starveri.emulation.scheduling.nodes import Nodes
 from starveri.emulation.scheduling.outbox import Outbox
 from starveri.emulation.scheduling.session import Session
 from starveri.emulation.scheduling.topology import Topology
+from starveri.emulation.schemes import baseline_of, is_hop_by_hop
 from starveri.scenario.model import Scenario
 from starveri_agent.messages import Join, Leave
 from starveri_agent.protocol.addresses import node_address
@@ -30,12 +32,11 @@ class Installer:
 
     def install(self, session: Session, ground_delays_ms: Mapping[Pair, float]) -> None:
         """The delays are of every ground link that is in view."""
-        self.attack_rules.check(session, ground_delays_ms.__contains__)
         self.used_nodes |= session.nodes
         for ends in session.links:
             self._topology.acquire(ends, ground_delays_ms)
         routes = [*self._labels(session), *_routes_back(session)]
-        if self._has_daemons and session.scheme != "epic":  # whose labels name every link
+        if self._has_daemons and not is_hop_by_hop(session.scheme):  # whose labels name links
             routes = [route for route in routes if not _is_for_daemons(route, session)]
         rules = [*routes, *self.attack_rules.of(session)]
         self._host.install(f"session {session.route.session}", rules)
@@ -77,12 +78,14 @@ class Installer:
         # For probes of the links that come and go. Neighbours in the grid know each other anyway.
         hops = pairwise((route.src, *route.path))
         yield from (hop for hop in hops if not self._topology.is_in_grid(pair(*hop)))
-        if session.scheme != "unverified":
-            hub = route.src if session.scheme == "epic" else route.dst
-            yield from ((member, hub) for member in session.members - {hub})
+        if baseline := baseline_of(session.scheme):
+            holders = baseline.key_holders(route).values()
+            yield from {pair(*nodes) for nodes in holders if len(nodes) == 2}
+        elif session.scheme == "starveri":
+            yield from ((member, route.dst) for member in session.members - {route.dst})
 
     def _share_keys(self, session: Session) -> None:
-        route, is_epic, outbox = session.route, session.scheme == "epic", self._outbox
+        route, baseline, outbox = session.route, baseline_of(session.scheme), self._outbox
         for ends in self._key_sharers(session):
             outbox.introduce(*ends)
         if session.scheme == "unverified":
@@ -91,9 +94,13 @@ class Installer:
             route.path[0]: self._host.ifindex(route.path[0], route.src),
             route.dst: self._host.ifindex(route.dst, route.path[-1]),
         }
+        holders = baseline.key_holders(route) if baseline else {}
+        dealt = {key: secrets.token_bytes(32) for key, nodes in holders.items() if len(nodes) != 2}
+        name = session.scheme if baseline else None
         for member in session.members:
+            own = tuple([(key, secret) for key, secret in dealt.items() if member in holders[key]])
             ifindex = ground_ifindexes.get(member, 0)
-            outbox.put(Join(member, route, is_epic, ifindex, MAX_FLIGHT_US, self._encrypts))
+            outbox.put(Join(member, route, name, ifindex, MAX_FLIGHT_US, self._encrypts, own))
 
 
 def _is_for_daemons(route: StaticRoute, session: Session) -> bool:

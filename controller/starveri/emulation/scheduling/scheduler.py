@@ -9,7 +9,7 @@ from starveri.constellation.constellation import Constellation
 from starveri.constellation.snapshot import Snapshot
 from starveri.emulation.attacks.sabotage import Attack, NotApplicableError, Sabotage
 from starveri.emulation.host.interface import Host, Pair
-from starveri.emulation.scheduling import buffers
+from starveri.emulation.scheduling import baselines, buffers
 from starveri.emulation.scheduling.clock import MAX_FLIGHT_US, Clock
 from starveri.emulation.scheduling.hold_down import HoldDown
 from starveri.emulation.scheduling.installer import Installer
@@ -21,16 +21,16 @@ from starveri.emulation.scheduling.session import (
     LiveLeg,
     Session,
     StepLimits,
-    label_paths,
     live_legs,
 )
 from starveri.emulation.scheduling.topology import Topology
-from starveri.emulation.schemes import Scheme
+from starveri.emulation.schemes import Scheme, baseline_of
+from starveri.planning.alibi import AlibiPlanner
 from starveri.planning.plan import Plan, Segment
 from starveri.planning.planner import Planner, plan_flows
 from starveri.scenario.model import Flow, Outage
 from starveri_agent.messages import SetLimits, SetSendingRule
-from starveri_agent.protocol import epic
+from starveri_agent.protocol.addresses import UPLINK
 from starveri_agent.protocol.session import Route, SendingRule, Window
 from starveri_agent.protocol.timing import limit_us
 
@@ -67,6 +67,7 @@ class Scheduler:
     def __post_init__(self) -> None:
         scenario = self.clock.scenario
         self._rules = rules = scenario.verification
+        self._alibi = AlibiPlanner(scenario) if self.scheme == "alibi" else None
         self._hold_down = HoldDown(scenario.step_s) if scenario.routing else None
         self.installer = Installer(self.host, self.nodes, self.topology, self.outbox, scenario)
         self.prober = Prober(self.outbox, rules.probe_period_s)
@@ -190,14 +191,18 @@ class Scheduler:
             {},
             replace(self.clock.scenario, links=self.topology.links, verification=rules),
         )
-        for plan in plan_flows(snapshot, self.flows, scenario, self.planner):
+        baseline, flows = baseline_of(self.scheme), self.flows
+        by_alibi = self._alibi and self._alibi.plans(snapshot, flows)
+        for plan in by_alibi or plan_flows(snapshot, flows, scenario, self.planner):
             src, dst = self.nodes.direction(plan.flow)
             if why := self.absent.get(src) or self.absent.get(dst):
                 plan = Plan(plan.flow, "host-lost", why)
             elif self.clock.is_about_to_loop(index):
                 plan = Plan(plan.flow, "scenario-restart", "the scenario is about to start again")
-            elif self.scheme == "epic" and len(plan.path) > epic.MAX_SATELLITES:
-                plan = Plan(plan.flow, "path-too-long", "EPIC's fields would not fit one option")
+            elif baseline and len(plan.path) > baseline.MAX_SATELLITES:
+                plan = Plan(
+                    plan.flow, "path-too-long", "the scheme's fields would not fit its header"
+                )
             elif self.scheme == "unverified" and scenario.routing and plan.ok:
                 whole = Segment(plan.path, sum(part.delay_ms for part in plan.segments), None)
                 plan = replace(plan, segments=(whole,))  # no label leads packets to a relay
@@ -223,14 +228,18 @@ class Scheduler:
         )
         key = direction, tuple([s.path for s in plan.segments]), damage, self._generation
         if key not in self._by_key:
-            paths = label_paths(legs, self.scheme)
+            paths = dict(enumerate((leg.nodes for leg in legs), UPLINK))
             leg_ends = tuple(paths[leg][-1] for leg in range(max(paths)))
             guards_downlink = self._rules.ground_links == "untimed" and self.scheme == "starveri"
             route = Route(next(self._numbers), *direction, plan.path, leg_ends, guards_downlink)
             reroute = sabotage.reroute if sabotage else None
             detour = LiveDetour.of(reroute, route, self.nodes) if reroute else None
-            self._by_key[key] = Session(route, self.scheme, paths, sabotage, detour, key)
-            self.installer.install(self._by_key[key], step.ground_delays_ms)
+            session = Session(route, "starveri", paths, sabotage, detour, key)
+            self.installer.attack_rules.check(session, step.ground_delays_ms.__contains__)
+            if self.scheme != "starveri":
+                session = baselines.under(self.scheme, session)
+            self._by_key[key] = session
+            self.installer.install(session, step.ground_delays_ms)
             self.prober.make_due(legs)
         return self._by_key[key]
 
@@ -248,6 +257,13 @@ class Scheduler:
             window = Window(*self._span_us(step), limits_us)
             for member in {route.src, *route.checkpoints[:-1], route.dst}:
                 self.outbox.put(SetLimits(member, route.session, window))
+        elif self.scheme == "alibi":  # each of its two legs has a ground link in it
+            both_us = (
+                limit_us(ground.delay_ms + sky.delay_ms, sky.threshold_ms)
+                for ground, sky in (legs[:2], legs[:1:-1])
+            )
+            window = Window(*self._span_us(step), tuple(both_us))
+            self.outbox.put(SetLimits(route.dst, route.session, window))
 
     def _base_ms(self, leg: LiveLeg) -> float:
         """Only the paper's threshold builds on probes; before the first, on the model too."""

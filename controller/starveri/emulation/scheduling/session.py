@@ -39,13 +39,6 @@ def live_legs(plan: Plan, nodes: Nodes, links: Links) -> tuple[LiveLeg, ...]:
     )
 
 
-def label_paths(legs: Sequence[LiveLeg], scheme: Scheme) -> dict[int, Path]:
-    """The nodes that each label leads along, by its leg. EPIC has a label for every link."""
-    if scheme == "epic":
-        return dict(enumerate(hop for leg in legs for hop in pairwise(leg.nodes)))
-    return dict(enumerate((leg.nodes for leg in legs), UPLINK))
-
-
 def from_the_ground(
     legs_ms: Sequence[float], limits_ms: Sequence[float | None]
 ) -> tuple[tuple[float, ...], tuple[float | None, ...]]:
@@ -84,6 +77,8 @@ class LiveDetour(NamedTuple):
 
     leg: int
     nodes: Path
+    first_leg: int | None = None  # whose label packets have at the start, if not this one's
+    came_from: int | None = None  # if the first node only forwards them
 
     @classmethod
     def of(cls, reroute: Reroute, route: Route, numbers: Nodes) -> "LiveDetour":
@@ -91,18 +86,20 @@ class LiveDetour(NamedTuple):
         is_from_ground = leg == UPLINK or (leg == 0 and nodes[:1] != route.path[:1])
         if is_from_ground and nodes[:1] != (route.src,):
             nodes = (route.src, *nodes)
-        return cls(leg, (*nodes, route.dst) if leg == len(route.leg_ends) else nodes)
+        first_leg = UPLINK if leg == 0 and nodes[:1] == (route.src,) else None
+        return cls(leg, (*nodes, route.dst) if leg == len(route.leg_ends) else nodes, first_leg)
 
 
 @dataclass(eq=False)
 class Session:
     route: Route
     scheme: Scheme
-    paths: dict[int, Path]  # see `label_paths`
+    paths: dict[int, Path]  # the nodes that each label leads along, by its leg
     sabotage: Sabotage | None
     detour: LiveDetour | None
     key: Hashable
     limits: dict[int, StepLimits] = field(default_factory=dict)  # by step
+    tap_links: tuple[Path, ...] = ()  # under a baseline, where a tap need not be at a leg's end
 
     @property
     def members(self) -> set[int]:
@@ -117,12 +114,17 @@ class Session:
     def advertiser(self) -> int | None:
         return self.sabotage.advertiser if self.sabotage else None
 
+    def address(self, leg: int) -> bytes:
+        """The destination that its packets have there."""
+        return (
+            node_address(self.route.dst) if self.scheme == "unverified" else self.route.label(leg)
+        )
+
     @property
     def false_address(self) -> bytes:
-        """What an advertiser announces: the destination that packets have on the detour."""
-        if self.scheme == "unverified" or self.detour is None:
-            return node_address(self.route.dst)
-        return self.route.label(self.detour.leg)
+        """What an advertiser announces."""
+        assert self.detour
+        return self.address(self.detour.leg)
 
     @property
     def attack_paths(self) -> list[Path]:

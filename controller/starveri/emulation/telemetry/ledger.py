@@ -170,7 +170,7 @@ class Ledger:
         if session is None:
             return
         now_us = self._clock.now_us()
-        sent_us = _sent_us(packet, now_us) if label else now_us
+        sent_us = _sent_us(packet, now_us) if session.scheme == "starveri" else now_us
         limits = session.limits_near(self._clock.step_at(sent_us))
         if satellite not in limits.risk_satellites:
             return
@@ -269,7 +269,7 @@ class Ledger:
             self._accept(session, [report.mark], sum(report.legs_us))
             record.arrived_us = report.edge_us
         else:
-            is_slow = outcome == Reason.DETOUR and leg is not None
+            is_slow = outcome == Reason.DETOUR and leg is not None and session.scheme == "starveri"
             slow = limits.legs[(leg or 0) - UPLINK] if is_slow else None
             if slow and (self._prober.is_congested(slow) or self._is_queueing(slow.nodes)):
                 outcome = CONGESTED

@@ -6,10 +6,10 @@ from functools import lru_cache
 import numpy as np
 
 from starveri.errors import InputError
-from starveri.evaluation.baselines.alibi import Alibi, ForbiddenArea, RelayFinder
 from starveri.evaluation.store import Readings
 from starveri.evaluation.study import SHORTEST, Case, Study, walker_shell
 from starveri.evaluation.survey import Survey
+from starveri.planning.alibi import Alibi, ForbiddenArea, RelayFinder
 from starveri.planning.paths.graph import Floats
 from starveri.scenario.model import Flow
 

@@ -1,6 +1,7 @@
 """Header length and goodput: by the paper's formulas, and by the layouts that we send."""
 
-from starveri_agent.protocol import epic, ipv6, option
+from starveri_agent.baselines.scheme import load
+from starveri_agent.protocol import ipv6, option
 
 SCHEMES = ("StarVeri", "EPIC", "OPT", "ICING")
 
@@ -15,12 +16,13 @@ def field_bytes(scheme: str, hops: int, relays: int = 2) -> int:
     }[scheme]
 
 
-def wire_bytes(scheme: str, hops: int, relays: int = 2) -> int | None:
-    """The whole hop-by-hop header, padded, of the two schemes that run live.
-
-    Steering rides in the destination address, and adds nothing.
-    """
-    return {"StarVeri": option.header_bytes(relays), "EPIC": epic.header_bytes(hops)}.get(scheme)
+def wire_bytes(scheme: str, hops: int, relays: int = 2) -> int:
+    """The whole hop-by-hop header, padded. Steering rides in the destination address."""
+    return (
+        option.header_bytes(relays)
+        if scheme == "StarVeri"
+        else load(scheme.lower()).header_bytes(hops)
+    )
 
 
 def goodput_percent(payload_bytes: int, added_bytes: int) -> float:

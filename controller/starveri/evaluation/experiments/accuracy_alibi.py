@@ -7,12 +7,12 @@ from itertools import product
 import numpy as np
 
 from starveri.evaluation import paper
-from starveri.evaluation.baselines.alibi import FIBRE_SHARE_OF_C, has_alibi
 from starveri.evaluation.baselines.alibi_survey import FACTORS, alibi_routes
 from starveri.evaluation.findings import Chart, Panel, Row, Table
 from starveri.evaluation.statistics import column_means, distribution, mean, percent
 from starveri.evaluation.store import Store
 from starveri.evaluation.study import Case, Study
+from starveri.planning.alibi import FIBRE_SHARE_OF_C, has_alibi
 from starveri.planning.paths.graph import Floats
 from starveri.simulation.verdicts import ATTACKS, cheapest_leg, queueing_ms, random_source
 

@@ -5,14 +5,14 @@ from dataclasses import replace
 import numpy as np
 
 from starveri.constellation.snapshot import LIGHT_KM_PER_MS
-from starveri.evaluation.baselines.alibi import FIBRE_SHARE_OF_C
 from starveri.evaluation.experiment import Experiment, sampling
 from starveri.evaluation.findings import Chart, Findings, Panel, Row, Series, Table
-from starveri.evaluation.geography import CITY_RULE, great_circle_km
 from starveri.evaluation.statistics import percent, percentile
 from starveri.evaluation.store import Store
 from starveri.evaluation.study import SHORTEST, Study
 from starveri.evaluation.survey import Survey
+from starveri.planning.alibi import FIBRE_SHARE_OF_C
+from starveri.planning.geography import CITY_RULE, great_circle_km
 
 
 def _surveys(study: Study) -> dict[str, Survey]:

@@ -35,11 +35,11 @@ def _gains() -> Table:
     rows: list[list[Cell]] = []
     for scheme, stated in paper.GOODPUT_GAIN_PERCENT.items():
         by_formula = gain_percent(1024, field_bytes("StarVeri", 30), field_bytes(scheme, 30))
-        ours, theirs = (wire_bytes(s, 30) or field_bytes(s, 30) for s in ("StarVeri", scheme))
+        ours, theirs = (wire_bytes(s, 30) for s in ("StarVeri", scheme))
         rows.append([scheme, stated, by_formula, gain_percent(1024, ours, theirs)])
     headings = ("Over", "Paper, %", "By the paper's formulas, %", "With our wire's bytes, %")
     title = "StarVeri's gain in goodput at 30 hops, 1,024 bytes and 2 relays"
-    note = "OPT and ICING do not run here, so the last column keeps their formulas."
+    note = "On our wire ICING has one entry more than there are hops, for the destination."
     return Table("overhead-gain", title, "computed", headings, rows, note)
 
 
@@ -51,9 +51,8 @@ def _goodput(hops: int) -> Panel:
             f"{scheme}, our wire": wire_bytes(scheme, hops),
         }
         for dash, (label, added) in enumerate(lengths.items()):
-            if added is not None:
-                ratios = [goodput_percent(payload, added) for payload in _PAYLOADS_BYTES]
-                series.append(Series(label, _PAYLOADS_BYTES, ratios, _COLOURS[scheme], dash))
+            ratios = [goodput_percent(payload, added) for payload in _PAYLOADS_BYTES]
+            series.append(Series(label, _PAYLOADS_BYTES, ratios, _COLOURS[scheme], dash))
     return Panel(f"{hops} hops", series)
 
 

@@ -6,11 +6,11 @@ from starveri.evaluation import paper
 from starveri.evaluation.experiment import Experiment, sampling
 from starveri.evaluation.experiments.inflation import inflation_percent
 from starveri.evaluation.findings import Cell, Findings, Table
-from starveri.evaluation.geography import great_circle_km
 from starveri.evaluation.statistics import known, mean, percent
 from starveri.evaluation.store import Store
 from starveri.evaluation.study import DRSA, SHORTEST, THETAS, Case, Study, walker_shell
 from starveri.evaluation.survey import DOWNLINK, Survey
+from starveri.planning.geography import great_circle_km
 
 _THINNING = 4
 _ASSUMED = "As elsewhere in this report"

@@ -12,8 +12,8 @@ from starveri.planning.planner import plan_flows
 from starveri.scenario.model import Scenario
 
 _TIMES_TRIED = 20
-# Longer paths are left out, since EPIC's fields would not fit one option.
-_MOST_SATELLITES = 46
+# Longer paths are left out, since ICING's fields would not fit its header.
+_MOST_SATELLITES = 41
 
 
 class SteadyPath(NamedTuple):

@@ -67,7 +67,7 @@ def _impaired_due_ns(table: memoryview, row: int, message: bytes, entered_ns: in
         return None
     sent_ns = entered_ns
     if ps_per_byte := table[row + PS_PER_BYTE]:
-        size_bytes = min(int.from_bytes(message[_PAYLOAD_LENGTH]), 1760) + _FRAMING_BYTES
+        size_bytes = int.from_bytes(message[_PAYLOAD_LENGTH]) + _FRAMING_BYTES
         sent_ns = max(entered_ns, table[row + _FREE_AT_NS]) + size_bytes * ps_per_byte // 1000
         if sent_ns - entered_ns > table[row + BUFFER_BYTES] * ps_per_byte // 1000:
             table[BUFFER_DROPS] += 1

@@ -22,11 +22,10 @@ from starveri.emulation.host.links.ebpf_programs import TUNNEL_IFINDEX_STEP
 from starveri.emulation.host.links.line import DelayLine
 from starveri.emulation.host.links.netem import Netem
 from starveri.errors import StarVeriError
-from starveri.scenario.model import MAX_FRAME_BYTES, DelayTrace
+from starveri.scenario.model import DelayTrace
 from starveri_agent.protocol.addresses import node_prefix, probe_address
 
 _MAX_GROUND_LINKS = 16_384
-_MTU_BYTES = MAX_FRAME_BYTES - 14  # programs get 1,500, and the longest option needs 264 more
 _LINK_LOCAL_PREFIX = bytes.fromhex("fe80 0000 0000 0000 0000 0000 0053")
 _BACK_ENDS: dict[str, Callable[[int, DelayTrace | None, bool], LinkDelay]] = {
     "netem": lambda _, trace, __: Netem(trace),
@@ -38,10 +37,10 @@ _BACK_ENDS: dict[str, Callable[[int, DelayTrace | None, bool], LinkDelay]] = {
 class Veths:
     def __init__(self, settings: HostSettings, stacks: Mapping[int, Stack]) -> None:
         ifindex_count = FIRST_LINK_IFINDEX + 2 * (settings.grid_link_count + _MAX_GROUND_LINKS)
-        self._has_daemons = settings.has_daemons
+        self._has_daemons, self._mtu_bytes = settings.has_daemons, settings.link_mtu_bytes
         back_end = _BACK_ENDS[settings.backends.links]
         self.delay = back_end(ifindex_count, settings.ground_trace, settings.has_daemons)
-        self.border = Border(settings.share, _MTU_BYTES) if settings.share else None
+        self.border = Border(settings.share, self._mtu_bytes) if settings.share else None
         self._watchers: Counter[int] = Counter()
         self._stacks = stacks
         self._unopened: set[Pair] = set()
@@ -174,7 +173,7 @@ class Veths:
         names = [interface_name(b), interface_name(a)]
         if beyond := [end for end in (0, 1) if self.is_beyond(link.ends[end])]:
             names[beyond[0]] = f"end-{veth.ifindexes[beyond[0]]}"
-        new = routing.new_veth(near, far, names[0], names[1], at_b.namespace_fd, _MTU_BYTES)
+        new = routing.new_veth(near, far, names[0], names[1], at_b.namespace_fd, self._mtu_bytes)
         at_a.routing.request("make a veth pair", new)
         self.delay.shape(veth, link)  # before the link is up, so that nothing crosses without delay
         at_b.routing.request("start a link", routing.link_up(far))

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 import shapely
 
-from starveri.evaluation.baselines.alibi import ForbiddenArea, RelayFinder, has_alibi
-from starveri.evaluation.geography import spread_cities
+from starveri.planning.alibi import ForbiddenArea, RelayFinder, has_alibi
+from starveri.planning.geography import spread_cities
 from starveri.scenario.areas.risk_areas import country_area
 from starveri.scenario.model import Flow, Place
 

@@ -12,10 +12,13 @@ import numpy as np
 import shapely
 
 from starveri.constellation.earth import MEAN_RADIUS_KM, Floats, vertical_at
-from starveri.constellation.snapshot import LIGHT_KM_PER_MS
-from starveri.evaluation.geography import great_circles_km, verticals
-from starveri.planning.paths.graph import Mask
-from starveri.scenario.model import Flow, Place
+from starveri.constellation.snapshot import LIGHT_KM_PER_MS, Snapshot
+from starveri.planning import choice
+from starveri.planning.geography import great_circles_km, verticals
+from starveri.planning.paths.graph import Mask, grow_trees
+from starveri.planning.plan import OK, GroundLink, Plan, Segment
+from starveri.planning.step import Step
+from starveri.scenario.model import Flow, Place, Scenario
 
 FIBRE_SHARE_OF_C = 2 / 3  # the original's top speed, which a laser in space exceeds
 _BORDER_SPACING_DEG = 0.03
@@ -81,3 +84,45 @@ class RelayFinder:
 def has_alibi(rtt_ms: Floats, through_km: Floats, f: float, share_of_c: float) -> Mask:
     """The round-trip test of one leg, for signals no faster than that share of light's speed."""
     return (1 + f) * rtt_ms < 2 * through_km / (share_of_c * LIGHT_KM_PER_MS)
+
+
+class AlibiPlanner:
+    """For a live network, at f = 0 and the original's speed. It chooses among the relay stations.
+
+    A threshold is what the leg's limit leaves beyond its delay, and is negative if it leaves none.
+    """
+
+    def __init__(self, scenario: Scenario) -> None:
+        self._scenario = scenario
+        area = ForbiddenArea(shapely.union_all([area.shape for area in scenario.risk_areas]))
+        self._finder = RelayFinder(area, scenario.relay_stations)
+
+    def plans(self, snapshot: Snapshot, flows: Sequence[Flow]) -> list[Plan]:
+        step = Step(snapshot, self._scenario)
+        return [self._plan(step, flow) for flow in flows]
+
+    def _plan(self, step: Step, flow: Flow) -> Plan:
+        if (alibi := self._finder.choose(flow, 0.0)) is None:
+            return Plan(flow, choice.NO_ROUTE, "No relay station lies in Alibi's target region.")
+        first_station, arcs = self._scenario.satellite_count, step.risk.arcs
+        relay = first_station + self._scenario.relay_stations.index(alibi.relay)
+        is_of_other = (arcs.tail >= first_station) & (arcs.tail != relay)
+        (tree,) = grow_trees(
+            arcs.matrix(np.where(is_of_other, np.inf, step.risk.up_delay_ms)), [relay]
+        )
+        segments, links = [], []
+        for place, through_km, way in zip(
+            (flow.src, flow.dst), alibi.through_km, (1, -1), strict=True
+        ):
+            ways = ((tree.delay_ms.item(s) + ms, s, ms) for s, ms in step.uplinks(place).items())
+            leg_ms, satellite, ground_ms = min(ways, default=(math.inf, 0, 0.0))
+            if leg_ms == math.inf:
+                return Plan(flow, choice.NO_ROUTE, f"No links join {place.name} to its relay.")
+            limit_ms = through_km / (FIBRE_SHARE_OF_C * LIGHT_KM_PER_MS)
+            path = tuple(tree.path_to_root(satellite)[::way])
+            segments.append(Segment(path, leg_ms - ground_ms, limit_ms - leg_ms))
+            links.append(GroundLink(ground_ms, None, timed=False))
+        shortest = step.access(flow).shortest
+        return Plan(
+            flow, OK, None, tuple(segments), links[0], links[1], shortest and shortest.delay_ms
+        )
