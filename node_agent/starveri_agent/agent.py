@@ -74,7 +74,7 @@ class Agent:
         if time.monotonic() > self._swept_s + memory.SWEEP_PERIOD_S:
             self._swept_s = time.monotonic()
             for datapath in self._datapaths.values():
-                datapath.node.identity.forget_idle_keys()
+                datapath.node.tidy()
             memory.return_free_pages()
         for command in self._channel.receive():
             if isinstance(command, messages.Serve):

@@ -57,6 +57,13 @@ class Node:
     def leave(self, session: int) -> None:
         self._joined.pop(session, None)
 
+    def tidy(self) -> None:
+        """Sooner or later most of a shell's nodes have had a session, and each would keep a little."""
+        self.identity.forget_idle_keys()
+        for table in (self._joined, self._open_probes):
+            if not table:
+                table.clear()
+
     def add_window(self, session: int, window: Window, now_us: int) -> None:
         if session in self._joined:  # an agent that was restarted knows no older session
             self._joined[session].session.add_window(window, now_us)

@@ -92,11 +92,6 @@ class BaselineOptions(_Option):
 
 class EpicOption(_Option):
     name = "EPIC option"
-
-    @classmethod
-    def dispatch_hook(cls, data: bytes = b"", *_: Any, **__: Any) -> type[Packet]:
-        return BaselineOptions if data[1:2] == b"\1" else cls
-
     fields_desc: ClassVar[list[Any]] = [
         XByteField("otype", epic.OPTION_TYPE),
         FieldLenField("optlen", None, length_of="hops", fmt="B", adjust=lambda _, n: n + 24),
@@ -145,7 +140,12 @@ def label_of(packet: Packet) -> Label | None:
     return Label(address) if read_label(address) else None
 
 
+def _epic_or_other(data: bytes = b"", **settings: Any) -> Packet:
+    """They share a type, and differ in length."""
+    return (BaselineOptions if data[1:2] == b"\1" else EpicOption)(data, **settings)
+
+
 # Scapy has no public way to add a hop-by-hop option.
 _options: dict[int, Any] = inet6._hbhoptcls
-_options.update({option.OPTION_TYPE: AuthOption, epic.OPTION_TYPE: EpicOption})
+_options.update({option.OPTION_TYPE: AuthOption, epic.OPTION_TYPE: _epic_or_other})
 bind_layers(inet6.IPv6, Probe, nh=probe.NEXT_HEADER)

@@ -47,11 +47,12 @@ class Identity:
 
     def forget_idle_keys(self) -> None:
         """Those not used since the last call. They can be derived again, and would pile up."""
-        if self._shared_secrets or self._recent_peers:
-            recent, self._recent_peers = self._recent_peers, set()
-            self._public_keys = dict(self._public_keys)  # a dict never shrinks by itself
-            self._shared_secrets = {p: s for p, s in self._shared_secrets.items() if p in recent}
-            self._link_keys = {p: key for p, key in self._link_keys.items() if p in recent}
+        for keys in (self._shared_secrets, self._link_keys):
+            for peer in keys.keys() - self._recent_peers:
+                del keys[peer]
+            if not keys:
+                keys.clear()  # only this frees its table
+        self._recent_peers.clear()
 
     def knows(self, peer: int) -> bool:
         return peer in self._public_keys

@@ -41,6 +41,7 @@ class LocalHost:
         self._specs: dict[int, NodeSpec] = {}
         self._with_programs: set[int] = set()
         self._earlier_drops: Counter[str] = Counter()  # on nodes that have been replaced
+        memory.share_one_heap()
         is_compiled = settings.backends.datapath == "compiled"
         with ExitStack() as parts:
             keep = parts.enter_context

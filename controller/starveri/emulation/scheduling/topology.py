@@ -81,7 +81,7 @@ class Topology:
         del self._users[ends]
         if self._ground_delay_us.pop(ends, None) is not None:
             for node, other in (ends, ends[::-1]):
-                self._neighbours[node].remove(other)
+                self._neighbours[node] = {*self._neighbours[node]} - {other}  # a set never shrinks
             self._host.remove_link(ends)
 
     def follow(self, snapshot: Snapshot, ground_delays_ms: Mapping[Pair, float]) -> None:

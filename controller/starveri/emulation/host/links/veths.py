@@ -131,7 +131,7 @@ class Veths:
         link = self._links.pop(ends)
         self.delay.forget(self._veth(link), link)
         for node, other in (ends, ends[::-1]):
-            self._neighbours[node].remove(other)
+            self._neighbours[node] = {*self._neighbours[node]} - {other}  # a set never shrinks
         end = self.is_beyond(ends[1])  # the border's, if the link has one there
         with self._stack(ends[end]).entered():
             own_socket = netlink.Netlink(netlink.ROUTE)
