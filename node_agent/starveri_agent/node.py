@@ -58,7 +58,7 @@ class Node:
         self._joined.pop(session, None)
 
     def tidy(self) -> None:
-        """Sooner or later most of a shell's nodes have had a session, and each would keep a little."""
+        """In time most of a shell's nodes have had a session, and each would keep a little."""
         self.identity.forget_idle_keys()
         for table in (self._joined, self._open_probes):
             if not table:

@@ -6,7 +6,7 @@ import pytest
 from scapy.layers.inet6 import IPv6
 
 from starveri.capture.explaining import explain
-from starveri.capture.layers import BaselineOptions
+from starveri.capture.layers import EpicOption
 from tests.agent.protocol.rehearsal import Rehearsal
 from tests.capture import samples
 from tests.capture.samples import PACKETS, write_pcap
@@ -83,4 +83,4 @@ def test_a_baseline_over_several_options_is_shown_as_inspect_shows_it(tshark, tm
         )
     else:
         assert [*map(int, shown["icing.node"])] == facts["nodes"] == [*path, 81]
-    assert bytes(IPv6(packet)) == packet and IPv6(packet)[BaselineOptions].scheme
+    assert bytes(IPv6(packet)) == packet and IPv6(packet)[EpicOption].scheme

@@ -78,26 +78,22 @@ class EpicHop(_Listed):
     fields_desc: ClassVar[list[Any]] = [ShortField("satellite", 0), X3BytesField("proof", 0)]
 
 
-class BaselineOptions(_Option):
-    """The option that names OPT, ICING or Alibi, and all after it: see the agent's `fields.py`."""
-
-    name = "Baseline options"
-    fields_desc: ClassVar[list[Any]] = [
-        XByteField("otype", epic.OPTION_TYPE),
-        ByteField("optlen", 1),
-        ByteField("scheme", 0),
-        StrField("pieces", b""),
-    ]
+def _if_epic(field: Any, is_epic: bool = True) -> ConditionalField:
+    return ConditionalField(field, lambda option: (option.optlen != 1) == is_epic)
 
 
 class EpicOption(_Option):
+    """Or, with a length of 1, the option that names another baseline, and all options after it."""
+
     name = "EPIC option"
     fields_desc: ClassVar[list[Any]] = [
         XByteField("otype", epic.OPTION_TYPE),
         FieldLenField("optlen", None, length_of="hops", fmt="B", adjust=lambda _, n: n + 24),
-        LongField("time_us", 0),
-        XStrFixedLenField("mac", bytes(16), 16),
+        _if_epic(LongField("time_us", 0)),
+        _if_epic(XStrFixedLenField("mac", bytes(16), 16)),
         PacketListField("hops", [], EpicHop, length_from=lambda p: max(p.optlen - 24, 0)),
+        _if_epic(ByteField("scheme", 0), is_epic=False),
+        _if_epic(StrField("pieces", b""), is_epic=False),
     ]
 
 
@@ -140,12 +136,7 @@ def label_of(packet: Packet) -> Label | None:
     return Label(address) if read_label(address) else None
 
 
-def _epic_or_other(data: bytes = b"", **settings: Any) -> Packet:
-    """They share a type, and differ in length."""
-    return (BaselineOptions if data[1:2] == b"\1" else EpicOption)(data, **settings)
-
-
 # Scapy has no public way to add a hop-by-hop option.
 _options: dict[int, Any] = inet6._hbhoptcls
-_options.update({option.OPTION_TYPE: AuthOption, epic.OPTION_TYPE: _epic_or_other})
+_options.update({option.OPTION_TYPE: AuthOption, epic.OPTION_TYPE: EpicOption})
 bind_layers(inet6.IPv6, Probe, nh=probe.NEXT_HEADER)

@@ -74,10 +74,6 @@ class Testbed:
             raise InputError(f"encrypt needs the scheme starveri, not {scheme}.")
         if baseline_of(found) and datapath == "compiled":
             raise InputError(f"the compiled datapath has no {scheme}. Leave the datapath out.")
-        if scheme == "alibi" and not (self.scenario.relay_stations and self.scenario.risk_areas):
-            raise InputError(
-                "alibi needs a risk area, and relay_stations to choose its relays from."
-            )
         self.name = name or f"net-{secrets.token_hex(3)}"
         self.scheme = scheme
         self.startup_s = 0.0

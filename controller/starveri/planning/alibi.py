@@ -13,12 +13,13 @@ import shapely
 
 from starveri.constellation.earth import MEAN_RADIUS_KM, Floats, vertical_at
 from starveri.constellation.snapshot import LIGHT_KM_PER_MS, Snapshot
+from starveri.errors import InputError
 from starveri.planning import choice
 from starveri.planning.geography import great_circles_km, verticals
 from starveri.planning.paths.graph import Mask, grow_trees
 from starveri.planning.plan import OK, GroundLink, Plan, Segment
 from starveri.planning.step import Step
-from starveri.scenario.model import Flow, Place, Scenario
+from starveri.scenario.model import Circle, Flow, Place, Scenario
 
 FIBRE_SHARE_OF_C = 2 / 3  # the original's top speed, which a laser in space exceeds
 _BORDER_SPACING_DEG = 0.03
@@ -93,8 +94,14 @@ class AlibiPlanner:
     """
 
     def __init__(self, scenario: Scenario) -> None:
+        shapes = [area.shape for area in scenario.risk_areas]
+        if not (scenario.relay_stations and shapes) or any(isinstance(s, Circle) for s in shapes):
+            raise InputError(
+                "alibi needs relay_stations to choose its relays from, and risk areas that are"
+                " countries or polygons."
+            )
         self._scenario = scenario
-        area = ForbiddenArea(shapely.union_all([area.shape for area in scenario.risk_areas]))
+        area = ForbiddenArea(shapely.union_all(shapes))
         self._finder = RelayFinder(area, scenario.relay_stations)
 
     def plans(self, snapshot: Snapshot, flows: Sequence[Flow]) -> list[Plan]:

@@ -4,10 +4,11 @@ from dataclasses import replace
 from pathlib import Path
 
 import pytest
+import shapely
 from scapy.layers.inet6 import ICMPv6EchoRequest, IPv6ExtHdrHopByHop
 
 import starveri
-from starveri.scenario.model import Flow, Place
+from starveri.scenario.model import Flow, Place, RiskArea
 from tests.emulation.watching import TOY, assert_nearly_all_replied, captures, snmp
 
 pytestmark = pytest.mark.live
@@ -78,7 +79,8 @@ def test_alibi_goes_by_its_station_and_times_its_legs():
     bent_pipe = starveri.load_scenario("bent-pipe")
     shell = replace(bent_pipe.shells[0], links=None)
     flow = Flow(Place("Vancouver", 49.3, -123.1), Place("San Diego", 32.7, -117.2))
-    scenario = replace(bent_pipe, shells=(shell,), flows=(flow,))
+    area = RiskArea("Plains", shapely.box(-98, 37, -92, 41))
+    scenario = replace(bent_pipe, shells=(shell,), flows=(flow,), risk_areas=(area,))
     with starveri.Testbed(scenario, runtime="namespaces", scheme="alibi") as net:
         plan = net.plan(flow.src, flow.dst)
         assert plan.relays == (net.node("Salt Lake City"),)
