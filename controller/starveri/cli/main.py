@@ -7,7 +7,7 @@ import sys
 import typer
 
 from starveri.cli.live import capture, network, programs, run, up
-from starveri.cli.offline import plan, replay, reproduce, scenario, simulate, snapshot
+from starveri.cli.offline import plan, replay, reproduce, scenario, simulate, snapshot, sweep
 from starveri.errors import InputError, StarVeriError
 
 app = typer.Typer(
@@ -23,6 +23,7 @@ app.command()(scenario.schema)
 app.command()(snapshot.snapshot)
 app.command()(plan.plan)
 app.command()(simulate.simulate)
+app.command()(sweep.sweep)
 app.command()(reproduce.reproduce)
 app.command()(replay.replay)
 app.command()(run.run)

@@ -40,6 +40,7 @@ class Series:
 class Panel:
     title: str
     series: Sequence[Series]
+    y_label: str = ""  # given this, the panel has a y axis of its own
 
 
 @dataclass(frozen=True)

@@ -1,23 +1,22 @@
 """Runs experiments: the surveys that the store lacks, then the live trials, then the arithmetic."""
 
-import os
 import platform
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime
+from functools import partial
 from importlib.metadata import version
-from pathlib import Path
 
 from starveri.emulation.host import preflight
 from starveri.errors import StarVeriError
 from starveri.evaluation.experiment import Experiment
 from starveri.evaluation.findings import Findings, Table
 from starveri.evaluation.live.trial import Trial
-from starveri.evaluation.store import Store
+from starveri.evaluation.store import Store, machine
 from starveri.evaluation.study import Study, walker_shell
 from starveri.evaluation.survey import Survey
-from starveri.simulation.pool import usable_cores
+from starveri.simulation.provenance import ALL_CODE, fingerprint
 
 Progress = Callable[[str, int, int], None]  # a stage, and how many of how many units are done
 
@@ -35,6 +34,7 @@ class Reproduction:
     about: dict[str, str]
     sections: tuple[Section, ...]
     failures: dict[str, str]  # the trials that were tried in vain
+    fingerprint: str = ""  # of the settings, the machine and the code
 
 
 def reproduce(
@@ -45,11 +45,15 @@ def reproduce(
     jobs: int = 1,
     live: bool = True,
     progress: Progress = lambda stage, done, total: None,
+    cluster: str | None = None,
 ) -> Reproduction:
-    """With several jobs, a script needs the usual `__main__` guard."""
-    started_s = time.monotonic()
+    """With several jobs, a script needs the usual `__main__` guard.
+
+    The surveys run on the Dask scheduler at `cluster`, if that is given. Live trials run here.
+    """
+    started_s, made_by = time.monotonic(), fingerprint(repr((study, machine())), ALL_CODE)
     surveys = [*{s.identity: s for e in experiments for s in e.surveys(study)}.values()]
-    work = _simulate(surveys, store, jobs, progress)
+    work = _simulate(surveys, store, jobs, cluster, progress)
 
     trials = [trial for experiment in experiments for trial in experiment.trials(study)]
     missing = [trial for trial in trials if store.record(trial.identity) is None]
@@ -66,17 +70,15 @@ def reproduce(
         sections.append(Section(experiment, experiment.findings(study, store), absent, host))
     progress("Summing up", len(experiments), len(experiments))
     times = {"Simulation": work, "This run": f"{time.monotonic() - started_s:,.0f} s"}
-    return Reproduction(_about(study) | times, tuple(sections), failures)
+    return Reproduction(_about(study) | times, tuple(sections), failures, made_by)
 
 
-def _simulate(surveys: Sequence[Survey], store: Store, jobs: int, progress: Progress) -> str:
+def _simulate(
+    surveys: Sequence[Survey], store: Store, jobs: int, cluster: str | None, progress: Progress
+) -> str:
     """Returns what the work came to."""
     parts = [part for survey in surveys for part in survey.parts()]
-    missing = [part for part in parts if not store.has_part(part)]
-    kept = len(parts) - len(missing)
-    if parts:
-        progress("Simulating", kept, len(parts))
-    store.make_parts(missing, jobs, lambda made: progress("Simulating", kept + made, len(parts)))
+    kept = store.complete(parts, jobs, cluster, partial(progress, "Simulating"))
     cpu_s = sum(store.readings(survey).network("cpu_s").sum() for survey in surveys)
     return f"{cpu_s:,.0f} s of processor time in {len(parts):,} parts, {kept:,} from earlier runs"
 
@@ -125,7 +127,7 @@ def _about(study: Study) -> dict[str, str]:
     return {
         "Version": f"StarVeri {version('starveri')}, Python {platform.python_version()}",
         "Date": f"{datetime.now(UTC):%Y-%m-%d %H:%M} UTC",
-        "Machine": f"{usable_cores()} cores of {_processor()}; {platform.platform(terse=True)}",
+        "Machine": machine(),
         "Size": study.size,
         "Seed": str(study.seed),
         "Scenario": (
@@ -144,11 +146,3 @@ def _about(study: Study) -> dict[str, str]:
         ),
         "Alibi's stations": f"{len(study.stations)}: {study.stations_source}",
     }
-
-
-def _processor() -> str:
-    if os.access("/proc/cpuinfo", os.R_OK):
-        for line in Path("/proc/cpuinfo").read_text().splitlines():
-            if line.startswith("model name"):
-                return line.partition(":")[2].strip()
-    return platform.processor() or platform.machine()

@@ -1,32 +1,32 @@
-"""Keeps each finished unit of work in a file, so that no run repeats it.
+"""What `reproduce` keeps between runs: the parts of its surveys, and its live trials' records."""
 
-A file's name is a digest of what was asked and of the code that answered. So a changed setting or
-planner gets new files, and a changed chart costs nothing.
-"""
-
-import hashlib
 import io
 import json
 import os
+import platform
 import time
-import zipfile
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import closing
+from collections.abc import Iterable, Iterator
 from functools import cache
-from importlib import import_module
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from starveri.evaluation.parts import PartStore, write_whole
 from starveri.evaluation.survey import Survey, run_survey
 from starveri.planning.paths.graph import Floats
-from starveri.simulation.pool import run_tasks
+from starveri.simulation.pool import usable_cores
+from starveri.simulation.provenance import SIMULATING, fingerprint
 from starveri.simulation.step import Routing
 
-_STAGES = ("scenario", "constellation", "planning", "adversary", "simulation", "evaluation.survey")
-_SIMULATING = tuple(f"starveri.{stage}" for stage in _STAGES)
-_EMULATING = (*_SIMULATING, "starveri.emulation", "starveri.evaluation.live", "starveri_agent")
+SURVEYING = (*SIMULATING, "starveri.evaluation.survey", __name__)
+# A trial takes its method's rules from study.py.
+EMULATING = (
+    *SURVEYING,
+    "starveri.emulation",
+    "starveri.evaluation.live",
+    "starveri.evaluation.study",
+)
 
 
 class Readings:
@@ -42,28 +42,9 @@ class Readings:
         return self.network(f"{routing.name}/{field}")
 
 
-class Store:
+class Store(PartStore[Survey]):
     def __init__(self, folder: Path) -> None:
-        self.folder = folder
-        folder.mkdir(parents=True, exist_ok=True)
-
-    def part_path(self, part: Survey) -> Path:
-        return self._path(part.identity, _SIMULATING, ".npz")
-
-    def has_part(self, part: Survey) -> bool:
-        """A damaged file counts as none."""
-        try:
-            with zipfile.ZipFile(self.part_path(part)) as archive:
-                return archive.testzip() is None
-        except Exception:  # each of zipfile's decoders fails in its own way
-            return False
-
-    def make_parts(self, parts: Sequence[Survey], jobs: int, done: Callable[[int], None]) -> None:
-        """Keeps each as soon as it ends, and tells `done` how many have."""
-        with closing(run_tasks(_packed, parts, jobs, in_order=False)) as results:
-            for count, (part, content) in enumerate(results, 1):
-                write_whole(self.part_path(part), content)
-                done(count)
+        super().__init__(folder, _packed, SURVEYING, ".npz")
 
     def readings(self, survey: Survey) -> Readings:
         return Readings([self.part_path(part) for part in survey.parts()])
@@ -71,27 +52,30 @@ class Store:
     def record(self, identity: str) -> dict[str, Any] | None:
         """What a live trial found."""
         try:
-            found = json.loads(self._path(identity, _EMULATING, ".json").read_bytes())
+            found = json.loads(self._record_path(identity).read_bytes())
         except (OSError, ValueError):
             return None
         return found if isinstance(found, dict) else None
 
     def put_record(self, identity: str, record: dict[str, Any]) -> None:
-        write_whole(self._path(identity, _EMULATING, ".json"), json.dumps(record).encode())
+        write_whole(self._record_path(identity), json.dumps(record).encode())
 
-    def _path(self, identity: str, code: tuple[str, ...], suffix: str) -> Path:
-        digest = hashlib.sha256(identity.encode() + b"".join(map(_source_digest, code)))
-        return self.folder / f"{digest.hexdigest()[:24]}{suffix}"
+    def _record_path(self, identity: str) -> Path:
+        return self.folder / f"{fingerprint(identity + machine(), EMULATING)}.json"
 
 
-def write_whole(path: Path, content: bytes) -> None:
-    """An interruption leaves the old file or the new one, never a part."""
-    unfinished = path.with_name(f".{path.name}.{os.getpid()}")
-    try:
-        unfinished.write_bytes(content)
-        unfinished.replace(path)
-    finally:
-        unfinished.unlink(missing_ok=True)
+@cache
+def machine() -> str:
+    """A live trial measures this too."""
+    return f"{usable_cores()} cores of {_processor()}; {platform.platform(terse=True)}"
+
+
+def _processor() -> str:
+    if os.access("/proc/cpuinfo", os.R_OK):
+        for line in Path("/proc/cpuinfo").read_text().splitlines():
+            if line.startswith("model name"):
+                return line.partition(":")[2].strip()
+    return platform.processor() or platform.machine()
 
 
 def _packed(parts: Iterable[Survey]) -> Iterator[bytes]:
@@ -107,12 +91,3 @@ def _read(path: Path, field: str) -> Floats:
     with np.load(path) as arrays:
         array: Floats = arrays[field]
     return array
-
-
-@cache
-def _source_digest(name: str) -> bytes:
-    """Of a module, or of a package with all that is below it."""
-    origin = Path(str(import_module(name).__file__))
-    below = (path for path in origin.parent.rglob("*") if path.suffix in (".py", ".c", ".h"))
-    sources = sorted(below) if origin.stem == "__init__" else [origin]
-    return hashlib.sha256(b"".join(source.read_bytes() for source in sources)).digest()

@@ -62,9 +62,8 @@ class Survey:
 
     @property
     def identity(self) -> str:
-        """Equal for surveys that give equal arrays. A shape's own repr is cut short."""
-        shapes = [getattr(a.shape, "wkb_hex", a.shape) for a in self.scenario.risk_areas]
-        return repr((self, shapes))
+        """Equal for surveys that give equal arrays."""
+        return repr(self)
 
 
 def run_survey(survey: Survey) -> dict[str, Floats]:

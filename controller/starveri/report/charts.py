@@ -18,30 +18,41 @@ _MARKERS = "os^Dv<>x"
 _DASHES = ("-", "--", ":")
 _HATCHES = ("", "///", "...")
 _MARKS_ON_A_CURVE = 0.25  # apart, as a share of the panel's diagonal
+_LEGEND_LETTERS, _HANDLE_LETTERS = 150, 10  # the widths of a figure, and of a legend's line
+_TICK_LETTERS = 48  # that fit side by side under a panel
 
 
 def draw(chart: Chart) -> Figure:
     columns = len(chart.panels) if len(chart.panels) <= 3 else 2
     rows = math.ceil(len(chart.panels) / columns)
     figure = Figure(figsize=(9.5 if columns > 1 else 7, 2.9 * rows + 1), layout="constrained")
-    grid = figure.subplots(rows, columns, squeeze=False, sharex=True, sharey=True)
+    shares_y = not any(panel.y_label for panel in chart.panels)
+    grid = figure.subplots(rows, columns, squeeze=False, sharex=True, sharey=shares_y)
     entries: dict[str, Artist] = {}
     for axes, panel in zip(grid.flat, chart.panels, strict=False):
         _draw_panel(axes, panel)
         _set_axes(axes, chart)
+        if panel.y_label:
+            _set_own_y_axis(axes, panel.y_label)
         handles, labels = axes.get_legend_handles_labels()
         entries |= dict(zip(labels, handles, strict=True))
     figure.legend(
         entries.values(),
         entries.keys(),
         loc="outside upper center",
-        ncols=2 if len(entries) == 6 else min(len(entries), 4 if len(entries) == 4 else 3),
+        ncols=_legend_columns([*entries]),
         frameon=False,
         handlelength=3,
         fontsize=9,
         title=f"{chart.title} ({chart.kind})",
     )
     return figure
+
+
+def _legend_columns(labels: list[str]) -> int:
+    wanted = {4: 4, 6: 2}.get(len(labels), min(len(labels), 3))
+    fitting = _LEGEND_LETTERS // (max(map(len, labels), default=0) + _HANDLE_LETTERS)
+    return max(min(wanted, fitting), 1)
 
 
 def encoded(figure: Figure, kind: str, **options: Any) -> bytes:
@@ -69,7 +80,10 @@ def _draw_panel(axes: Axes, panel: Panel) -> None:
                 edgecolor=colour,
                 hatch=_HATCHES[series.dash],
             )
-            axes.set_xticks(groups, map(str, series.x))
+            names = [*map(str, series.x)]
+            axes.set_xticks(groups, names)
+            if panel.y_label and len(names) * max(map(len, names)) > _TICK_LETTERS:
+                axes.set_xticks(groups, names, rotation=30, ha="right", fontsize=8)
         elif series.shape == "cloud":
             axes.plot(series.x, series.y, ".", color=colour, markersize=3, alpha=0.5, label=label)
         else:
@@ -87,6 +101,14 @@ def _draw_panel(axes: Axes, panel: Panel) -> None:
                 markerfacecolor="none",
                 linewidth=1.4,
             )
+
+
+def _set_own_y_axis(axes: Axes, label: str) -> None:
+    """From zero, so that a small difference looks small."""
+    axes.set_ylabel(label, fontsize=9)
+    axes.tick_params(labelleft=True)
+    top = axes.dataLim.y1 if axes.dataLim.y1 > 0 else 1.0
+    axes.set_ylim(-0.04 * top, 1.08 * top)
 
 
 def _set_axes(axes: Axes, chart: Chart) -> None:

@@ -2,14 +2,17 @@
 
 import base64
 import math
+import re
+from collections.abc import Iterator
 from html import escape
 from pathlib import Path
 
+from starveri.evaluation.experiments.catalogue import EXPERIMENTS
 from starveri.evaluation.findings import Cell, Chart, Table
 from starveri.evaluation.reproduce import Reproduction, Section
-from starveri.evaluation.store import write_whole
 from starveri.report.charts import draw, encoded
 from starveri.report.figures_csv import csv_text
+from starveri.report.output_folder import OutputFolder
 
 TITLE = "StarVeri: the paper, reproduced"
 
@@ -43,11 +46,14 @@ _KEY = (
 )
 
 
-def write_report(reproduction: Reproduction, folder: Path, name: str = "report") -> Path:
+def write_report(
+    reproduction: Reproduction, folder: Path | OutputFolder, name: str = "report"
+) -> Path:
     """Writes `name`.html, data/*.csv and figures/*.pdf, and returns the page's path."""
-    for subfolder in ("data", "figures"):
-        (folder / subfolder).mkdir(parents=True, exist_ok=True)
+    if not isinstance(folder, OutputFolder):
+        folder = OutputFolder(folder, "reproduce")
     sections = reproduction.sections
+    files: dict[str, dict[str, bytes]] = {section.experiment.name: {} for section in sections}
     about = (f"<dt>{escape(k)}</dt><dd>{escape(v)}</dd>" for k, v in reproduction.about.items())
     contents = (
         f'<li><a href="#{section.experiment.name}">{escape(section.experiment.title)}</a>'
@@ -59,15 +65,25 @@ def write_report(reproduction: Reproduction, folder: Path, name: str = "report")
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
         f"<title>{TITLE}</title><style>{_STYLE}</style><h1>{TITLE}</h1>",
         f"<dl>{''.join(about)}</dl>{_KEY}<ol>{''.join(contents)}</ol>",
-        *(_section(section, folder) for section in sections),
+        *(_section(section, files[section.experiment.name]) for section in sections),
         "</html>",
     ]
-    page = folder / f"{name}.html"
-    write_whole(page, "\n".join(lines).encode(errors="replace"))
-    return page
+    page = f"{name}.html"
+    files[page] = {page: "\n".join(lines).encode(errors="replace")}
+    folder.publish(files, reproduction.fingerprint, _named_as_results(folder.path))
+    return folder.path / page
 
 
-def _section(section: Section, folder: Path) -> str:
+def _named_as_results(folder: Path) -> Iterator[str]:
+    experiment = f"({'|'.join(each.name for each in EXPERIMENTS)})"
+    part = rf"{experiment}(-[a-z-]+)?"
+    ours = re.compile(rf"report(-{experiment})*\.html|data/{part}\.csv|figures/{part}\.pdf")
+    paths = (path for pattern in ("*", "data/*", "figures/*") for path in folder.glob(pattern))
+    return filter(ours.fullmatch, (path.relative_to(folder).as_posix() for path in paths))
+
+
+def _section(section: Section, files: dict[str, bytes]) -> str:
+    """Adds the files that it links to."""
     experiment, findings = section.experiment, section.findings
     lines = [f'<h2 id="{experiment.name}">{escape(experiment.title)}</h2>']
     lines.append(f"<p>{escape(findings.method)}</p>")
@@ -76,21 +92,21 @@ def _section(section: Section, folder: Path) -> str:
         lines.append(f'<div class="left-out"><p>Left out: {escape(reason)}</p>')
         lines.append(f"<ul>{''.join(names)}</ul></div>")
     for part in [*findings.parts, *([section.host] if section.host else [])]:
-        write_whole(folder / "data" / f"{part.name}.csv", csv_text(part).encode())
+        files[f"data/{part.name}.csv"] = csv_text(part).encode()
         links = f'<a href="data/{part.name}.csv">CSV</a>'
         if isinstance(part, Chart):
             links += f' <a href="figures/{part.name}.pdf">PDF</a>'
         kind = f'<span class="kind {part.kind}">{part.kind}</span>'
         lines.append(f"<h3>{escape(part.title)} {kind} {links}</h3>")
-        lines.append(_chart(part, folder) if isinstance(part, Chart) else _table(part))
+        lines.append(_chart(part, files) if isinstance(part, Chart) else _table(part))
         if part.note:
             lines.append(f'<p class="note">{escape(part.note)}</p>')
     return "\n".join(lines)
 
 
-def _chart(chart: Chart, folder: Path) -> str:
+def _chart(chart: Chart, files: dict[str, bytes]) -> str:
     figure = draw(chart)
-    write_whole(folder / "figures" / f"{chart.name}.pdf", encoded(figure, "pdf"))
+    files[f"figures/{chart.name}.pdf"] = encoded(figure, "pdf")
     image = base64.b64encode(encoded(figure, "svg")).decode()
     description = escape(f"{chart.title}: {chart.y_label} against {chart.x_label}")
     return f'<img alt="{description}" src="data:image/svg+xml;base64,{image}">'

@@ -3,6 +3,7 @@
 import os
 import re
 import tomllib
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -36,6 +37,15 @@ def load_scenario(
     The keywords replace the file's values. Anything wrong raises `InputError`.
     """
     path = scenario_path(source)
+    rules = {"planner": planner, "threshold": threshold, "theta": theta}
+    document, notes, origins = read_document(path, rules)
+    return checked_scenario(document, path, notes, origins)
+
+
+def read_document(
+    path: Path, rules: Mapping[str, object]
+) -> tuple[dict[str, Any], list[str], dict[str, str]]:
+    """What `checked_scenario` takes. `rules` that are not None replace keys of `verification`."""
     notes: list[str] = []
     text = read_text(path, notes=notes, max_bytes=MAX_SCENARIO_BYTES)
     origins: dict[str, str] = {}
@@ -45,11 +55,11 @@ def load_scenario(
         notes += translation.notes
     else:
         document = _parse_toml(text, path)
-    for key, value in {"planner": planner, "threshold": threshold, "theta": theta}.items():
+    for key, value in rules.items():
         if value is not None and isinstance(document.setdefault("verification", {}), dict):
             document["verification"][key] = value
             origins[f"verification.{key}"] = f"--{key}"
-    return checked_scenario(document, path, notes, origins)
+    return document, notes, origins
 
 
 def checked_scenario(

@@ -6,6 +6,7 @@ the relay stations.
 
 from __future__ import annotations
 
+import hashlib
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 from functools import cached_property
@@ -105,6 +106,15 @@ class RiskArea:
     shape: Circle | BaseGeometry
     reach: Literal["overhead", "visible"] = "overhead"
     linger_s: float = 0.0  # a satellite stays at risk for this long after it leaves
+
+    def __repr__(self) -> str:
+        """Kept results are named by this, and the repr of a polygon shows only how it begins."""
+        shown = {name: repr(value) for name, value in vars(self).items()}
+        if not isinstance(self.shape, Circle):
+            shown["shape"] = (
+                f"<{self.shape.geom_type} {hashlib.sha256(self.shape.wkb).hexdigest()}>"
+            )
+        return f"RiskArea({', '.join(f'{name}={text}' for name, text in shown.items())})"
 
 
 AccessRule = Literal["nearest", "best", "longest-in-view", "keep-until-lost"]

@@ -1,4 +1,4 @@
-"""Spreads tasks over processes: the steps of `simulate`, or the parts of `reproduce`.
+"""Spreads tasks over processes: the steps of `simulate`, or the parts of `reproduce` and `sweep`.
 
 A worker holds only a few tasks at a time, which keeps memory flat. None outlives the main process.
 """
@@ -18,6 +18,7 @@ from multiprocessing.process import BaseProcess
 from typing import TypeVar, cast
 
 from starveri.errors import InputError, StarVeriError
+from starveri.simulation.cluster import run_on_cluster
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
@@ -33,13 +34,21 @@ def usable_cores() -> int:
 
 
 def run_tasks(
-    work: Work[Task, Result], tasks: Sequence[Task], jobs: int, in_order: bool = True
+    work: Work[Task, Result],
+    tasks: Sequence[Task],
+    jobs: int,
+    in_order: bool = True,
+    cluster: str | None = None,
 ) -> Generator[tuple[Task, Result], None, None]:
     """Each task with its result. Close the generator to end the workers.
 
     In order, each of n workers takes every n-th task, and tasks must be small enough to queue in
     a pipe. Otherwise whichever worker is free takes the next, which suits tasks of uneven length.
+    Given the address of a Dask scheduler, its workers take the place of the `jobs`.
     """
+    if cluster is not None and tasks:
+        yield from run_on_cluster(work, tasks, cluster, in_order)
+        return
     jobs = min(jobs, len(tasks))
     if jobs <= 1:
         yield from zip(tasks, work(tasks), strict=True)

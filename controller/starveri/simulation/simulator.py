@@ -45,23 +45,25 @@ def simulate(
     rows: TextIO | None = None,
     progress: Callable[[int, int], None] | None = None,
     should_stop: Callable[[], bool] | None = None,
+    cluster: str | None = None,
 ) -> Simulation:
     """Run the scenario's steps, or as many as `steps` says, in `jobs` processes.
 
     After each step, in order: its CSV goes to `rows` and is flushed, `progress` is given the
     steps done and the total, and `should_stop` may end the run early. With several jobs each
     process gets a pickled copy of `planner`, and a script needs the usual `__main__` guard.
+    `cluster` is the address of a Dask scheduler, whose workers then take the place of the jobs.
     """
     total = step_count(scenario) if steps is None else steps
     if total < 1 or jobs < 1:
         raise InputError(f"steps is {total} and jobs is {jobs}. Make each 1 or more.")
     require_flows(scenario)
-    tallies = [FlowTally(flow) for flow in scenario.flows]
+    tallies = [FlowTally() for _ in scenario.flows]
     if rows is not None:
         rows.write(header(scenario))
     done = 0
     work = partial(_judged_steps, scenario, planner, with_csv=rows is not None)
-    with closing(run_tasks(work, range(total), jobs)) as results:
+    with closing(run_tasks(work, range(total), jobs, cluster=cluster)) as results:
         for _, (outcomes, csv) in results:
             if rows is not None:
                 rows.write(csv)
@@ -80,8 +82,20 @@ def simulate(
         step_s=scenario.step_s,
         steps=done,
         interrupted=done < total,
-        flows=tuple(tally.summary(scenario.step_s) for tally in tallies),
+        flows=tuple(
+            tally.summary(flow, scenario.step_s)
+            for tally, flow in zip(tallies, scenario.flows, strict=True)
+        ),
     )
+
+
+def tally_steps(scenario: Scenario, steps: range) -> list[FlowTally]:
+    """Each flow's sums over some of the steps, in this process."""
+    tallies = [FlowTally() for _ in scenario.flows]
+    for outcomes, _ in _judged_steps(scenario, None, steps, with_csv=False):
+        for tally, outcome in zip(tallies, outcomes, strict=True):
+            tally.add(outcome)
+    return tallies
 
 
 def _judged_steps(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from starveri.adversary.search import Walk
@@ -63,77 +63,113 @@ class FlowSummary:
     honest_rejected_percent: float | None = None  # for that reason
 
 
+@dataclass
 class _Statistics:
     """The least, mean and greatest of the values that are not None."""
 
-    def __init__(self) -> None:
-        self._count, self._sum = 0, 0.0
-        self.least: float | None = None
-        self.most: float | None = None
+    count: int = 0
+    total: float = 0.0
+    least: float | None = None
+    most: float | None = None
 
     def add(self, value: float | None) -> None:
         if value is not None:
-            self._count += 1
-            self._sum += value
+            self.count += 1
+            self.total += value
             if self.least is None or value < self.least:
                 self.least = value
             if self.most is None or value > self.most:
                 self.most = value
 
+    def extend(self, later: _Statistics) -> None:
+        self.count += later.count
+        self.total += later.total
+        ends = [end for end in (self.least, self.most, later.least, later.most) if end is not None]
+        self.least, self.most = min(ends, default=None), max(ends, default=None)
+
     @property
     def mean(self) -> float | None:
-        return self._sum / self._count if self._count else None
+        return self.total / self.count if self.count else None
 
 
+_PathAndRelays = tuple[tuple[int, ...], tuple[int, ...]]
+
+
+@dataclass
 class FlowTally:
-    def __init__(self, flow: Flow) -> None:
-        self._flow = flow
-        self._refusals: Counter[str] = Counter()
-        self._relay_counts: Counter[int] = Counter()
-        self._delay_ms, self._inflation_percent = _Statistics(), _Statistics()
-        self._threshold_ms = _Statistics()
-        self._wait_ms, self._rejected_percent = _Statistics(), _Statistics()
-        self._last_planned: Outcome | None = None
-        self._path_changes = self._relay_changes = self._missed_steps = 0
+    """Over consecutive steps. A sweep keeps these in files, and joins them."""
+
+    refusals: dict[str, int] = field(default_factory=dict)
+    relay_counts: dict[int, int] = field(default_factory=dict)
+    delay_ms: _Statistics = field(default_factory=_Statistics)
+    inflation_percent: _Statistics = field(default_factory=_Statistics)
+    threshold_ms: _Statistics = field(default_factory=_Statistics)
+    wait_ms: _Statistics = field(default_factory=_Statistics)
+    rejected_percent: _Statistics = field(default_factory=_Statistics)
+    first_plan: _PathAndRelays | None = None
+    last_plan: _PathAndRelays | None = None
+    path_changes: int = 0
+    relay_changes: int = 0
+    missed_steps: int = 0
 
     def add(self, outcome: Outcome) -> None:
         if outcome.status != OK:
-            self._refusals[outcome.status] += 1
+            self.refusals[outcome.status] = self.refusals.get(outcome.status, 0) + 1
             return
-        self._relay_counts[len(outcome.relays)] += 1
-        self._delay_ms.add(outcome.delay_ms)
-        self._inflation_percent.add(outcome.inflation_percent)
+        relays = len(outcome.relays)
+        self.relay_counts[relays] = self.relay_counts.get(relays, 0) + 1
+        self.delay_ms.add(outcome.delay_ms)
+        self.inflation_percent.add(outcome.inflation_percent)
         for threshold_ms in outcome.thresholds_ms:
-            self._threshold_ms.add(threshold_ms)
-        self._wait_ms.add(outcome.waits.mean_ms)
-        self._rejected_percent.add(outcome.waits.rejected_percent)
-        self._missed_steps += outcome.detour_missed
-        if self._last_planned is not None:
-            self._path_changes += outcome.path != self._last_planned.path
-            self._relay_changes += outcome.relays != self._last_planned.relays
-        self._last_planned = outcome
+            self.threshold_ms.add(threshold_ms)
+        self.wait_ms.add(outcome.waits.mean_ms)
+        self.rejected_percent.add(outcome.waits.rejected_percent)
+        self.missed_steps += outcome.detour_missed
+        self._change_to((outcome.path, outcome.relays))
 
-    def summary(self, step_s: float) -> FlowSummary:
-        planned = self._relay_counts.total()
-        relays = sum(count * steps for count, steps in self._relay_counts.items())
+    def extend(self, later: FlowTally) -> None:
+        """By the steps that follow."""
+        self.refusals = dict(Counter(self.refusals) + Counter(later.refusals))
+        self.relay_counts = dict(Counter(self.relay_counts) + Counter(later.relay_counts))
+        for name, value in vars(self).items():
+            if isinstance(value, _Statistics):
+                value.extend(getattr(later, name))
+        self.missed_steps += later.missed_steps
+        if later.first_plan is not None:
+            self._change_to(later.first_plan)
+            self.last_plan = later.last_plan
+            self.path_changes += later.path_changes
+            self.relay_changes += later.relay_changes
+
+    def _change_to(self, plan: _PathAndRelays) -> None:
+        if self.last_plan is None:
+            self.first_plan = plan
+        else:
+            self.path_changes += plan[0] != self.last_plan[0]
+            self.relay_changes += plan[1] != self.last_plan[1]
+        self.last_plan = plan
+
+    def summary(self, flow: Flow, step_s: float) -> FlowSummary:
+        planned = sum(self.relay_counts.values())
+        relays = sum(count * steps for count, steps in self.relay_counts.items())
         return FlowSummary(
-            src=self._flow.src.name,
-            dst=self._flow.dst.name,
+            src=flow.src.name,
+            dst=flow.dst.name,
             planned_steps=planned,
-            availability_percent=100 * planned / (planned + self._refusals.total()),
-            refused_steps=dict(self._refusals.most_common()),
-            mean_delay_ms=self._delay_ms.mean,
-            mean_inflation_percent=self._inflation_percent.mean,
-            max_inflation_percent=self._inflation_percent.most,
+            availability_percent=100 * planned / (planned + sum(self.refusals.values())),
+            refused_steps=dict(Counter(self.refusals).most_common()),
+            mean_delay_ms=self.delay_ms.mean,
+            mean_inflation_percent=self.inflation_percent.mean,
+            max_inflation_percent=self.inflation_percent.most,
             mean_relays=relays / planned if planned else None,
-            relay_counts=dict(sorted(self._relay_counts.items())),
-            min_threshold_ms=self._threshold_ms.least,
-            mean_threshold_ms=self._threshold_ms.mean,
-            max_threshold_ms=self._threshold_ms.most,
-            path_changes=self._path_changes,
-            relay_changes=self._relay_changes,
-            mean_path_duration_s=planned * step_s / (self._path_changes + 1) if planned else None,
-            missed_detour_steps=self._missed_steps,
-            mean_wait_ms=self._wait_ms.mean,
-            honest_rejected_percent=self._rejected_percent.mean,
+            relay_counts=dict(sorted(self.relay_counts.items())),
+            min_threshold_ms=self.threshold_ms.least,
+            mean_threshold_ms=self.threshold_ms.mean,
+            max_threshold_ms=self.threshold_ms.most,
+            path_changes=self.path_changes,
+            relay_changes=self.relay_changes,
+            mean_path_duration_s=planned * step_s / (self.path_changes + 1) if planned else None,
+            missed_detour_steps=self.missed_steps,
+            mean_wait_ms=self.wait_ms.mean,
+            honest_rejected_percent=self.rejected_percent.mean,
         )

@@ -1,19 +1,15 @@
 """`starveri reproduce`: the paper's evaluation, as a report."""
 
-import signal
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from starveri.cli.offline.progress import progress_bars
-from starveri.cli.offline.simulate import JobsOption
+from starveri.cli.offline.resuming import resumable
+from starveri.cli.offline.workers import ClusterOption, JobsOption, job_count
 from starveri.cli.options import say
 from starveri.errors import InputError, StarVeriError
-
-_WORK_FOLDER = "starveri-work"
 
 
 def reproduce(
@@ -51,6 +47,7 @@ def reproduce(
         int | None, typer.Option(min=1, help="Follow every n-th pair through consecutive steps.")
     ] = None,
     jobs: JobsOption = None,
+    cluster: ClusterOption = None,
 ) -> None:
     """Run the paper's experiments, and write a report. Run it again to resume."""
     from starveri.evaluation import reproduce as running
@@ -59,7 +56,6 @@ def reproduce(
     from starveri.evaluation.study import make_study
     from starveri.report.paper_page import write_report
     from starveri.scenario.ground.stations import read_stations
-    from starveri.simulation.pool import usable_cores
 
     if quick and smoke:
         raise InputError("--quick and --smoke are two sizes. Give one.")
@@ -76,16 +72,16 @@ def reproduce(
     )
     for note in notes:
         say(f"note: {note}")
-    _check_folder(output)
+    jobs = job_count(jobs, cluster)
     # A part's page has a name of its own, so that it does not replace the whole report.
     name = "-".join(["report", *(experiment.name for experiment in experiments if only)])
-    with _stopping_cleanly(output):
-        store = Store(output / _WORK_FOLDER)
+    with resumable(output, "reproduce") as folder:
+        store = Store(folder.work)
         with progress_bars("{stage}: {done:,} of {total:,}", lines=20) as progress:
             result = running.reproduce(
-                study, experiments, store, jobs=jobs or usable_cores(), live=live, progress=progress
+                study, experiments, store, jobs=jobs, live=live, progress=progress, cluster=cluster
             )
-        print(write_report(result, output, name))
+        print(write_report(result, folder, name))
 
     if result.failures:
         failures = "".join(f"\n  {trial}: {why}" for trial, why in result.failures.items())
@@ -95,36 +91,3 @@ def reproduce(
             say(f"note: {section.experiment.name}: live trials left out: {why}")
     if not any(section.findings.parts for section in result.sections):
         raise StarVeriError("nothing was measured: those experiments are live only.")
-
-
-def _check_folder(output: Path) -> None:
-    """The report replaces files, so it goes only where it has been before, or where none are."""
-    try:
-        if not output.exists() or (output / _WORK_FOLDER).is_dir():
-            return
-        if not output.is_dir():
-            raise InputError(f"{output}: this is a file. Give --output the name of a folder.")
-        if any(output.iterdir()):
-            raise InputError(f"{output}: this folder holds other files. Give --output a new one.")
-    except OSError as error:
-        raise InputError(f"{output}: cannot be read ({error.strerror}). Name another.") from None
-
-
-@contextmanager
-def _stopping_cleanly(output: Path) -> Iterator[None]:
-    before = signal.signal(signal.SIGTERM, signal.default_int_handler)
-    try:
-        yield
-    except KeyboardInterrupt:
-        raise StarVeriError(
-            f"interrupted. Finished work is kept in {output}: run the same command to resume."
-        ) from None
-    except BrokenPipeError:
-        raise
-    except OSError as error:
-        raise StarVeriError(
-            f"{error.filename or output}: {error.strerror or error}. Finished work is kept."
-            " Check the folder's room and permissions, then run the same command to resume."
-        ) from None
-    finally:
-        signal.signal(signal.SIGTERM, before)

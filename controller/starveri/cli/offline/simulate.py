@@ -16,15 +16,12 @@ import typer
 from starveri.cli import options
 from starveri.cli.map_files import HtmlOption, replayed
 from starveri.cli.offline.progress import progress_bars
+from starveri.cli.offline.workers import ClusterOption, JobsOption, job_count
 from starveri.errors import InputError, StarVeriError
 
 if TYPE_CHECKING:
     from starveri.simulation.simulator import Simulation
     from starveri.simulation.summary import FlowSummary
-
-JobsOption = Annotated[
-    int | None, typer.Option(min=1, max=256, help="Processes to use. Default: one for each core.")
-]
 
 
 def simulate(
@@ -39,17 +36,21 @@ def simulate(
         int | None, typer.Option(min=1, help="Run this many steps instead of the whole duration.")
     ] = None,
     jobs: JobsOption = None,
+    cluster: ClusterOption = None,
     planner: options.PlannerOption = None,
     threshold: options.ThresholdOption = None,
     theta: options.ThetaOption = None,
 ) -> None:
     """Plan every flow at every step, without root, and sum up each flow."""
     from starveri.simulation import simulator
-    from starveri.simulation.pool import usable_cores
+    from starveri.simulation.cluster import check_cluster
 
     scenario = options.open_scenario(source, planner, threshold, theta)
     simulator.require_flows(scenario)
     total = steps or simulator.step_count(scenario)
+    jobs = job_count(jobs, cluster)
+    if cluster is not None and output:
+        check_cluster(cluster)  # before the file is made, or emptied
     with (
         replayed(scenario, output, html, force) as rows_path,
         _stop_request() as should_stop,
@@ -59,7 +60,8 @@ def simulate(
         result = simulator.simulate(
             scenario,
             steps=total,
-            jobs=jobs or usable_cores(),
+            jobs=jobs,
+            cluster=cluster,
             rows=rows,
             progress=partial(progress, "Steps"),
             should_stop=should_stop,

@@ -18,3 +18,5 @@ MAX_BUFFER_MS = 1000  # an older packet is rejected anyway
 MAX_JITTER_MS = 500  # netem's own limit is four times this
 MAX_TRACE_DELAY_MS = 10_000
 MAX_NAME_LENGTH = 200
+MAX_COMBINATIONS = 10_000  # of a sweep
+MAX_SWEEP_PARTS = 1_000_000  # each is a file
