@@ -11,8 +11,10 @@ from contextlib import closing
 from pathlib import Path
 from typing import Generic, Protocol, TypeVar
 
-from starveri.simulation.pool import Work, run_tasks
+from starveri.simulation.pool import Work, WorkerLostError, run_tasks
 from starveri.simulation.provenance import fingerprint
+
+_TRIES = 4  # a part that takes all the memory would end workers for ever
 
 
 class _Identified(Protocol):
@@ -51,11 +53,23 @@ class PartStore(Generic[Part]):
         done: Callable[[int], None],
         cluster: str | None = None,
     ) -> None:
-        """Keeps each as soon as it ends, and tells `done` how many have."""
-        with closing(run_tasks(self._work, parts, jobs, False, cluster)) as results:
-            for count, (part, content) in enumerate(results, 1):
-                write_whole(self.part_path(part), content)
-                done(count)
+        """Keeps each as soon as it ends, and tells `done` how many have.
+
+        If a local process is lost, new ones take the rest. A cluster sees to that itself.
+        """
+        left = {id(part): part for part in parts}
+        for tries_left in reversed(range(_TRIES)):
+            results = run_tasks(self._work, [*left.values()], jobs, False, cluster)
+            try:
+                with closing(results):
+                    for part, content in results:
+                        write_whole(self.part_path(part), content)
+                        del left[id(part)]
+                        done(len(parts) - len(left))
+                return
+            except WorkerLostError:
+                if not tries_left:
+                    raise
 
     def complete(
         self,

@@ -51,12 +51,16 @@ def run_on_cluster(
         size = max(min(share, _MOST_IN_A_BATCH), 1) if in_order else 1
         waiting = (tasks[first : first + size] for first in range(0, len(tasks), size))
         running: dict[Any, Sequence[Task]] = {}
+        ended = cluster.as_completed()
         while True:
             for batch in islice(waiting, max(_BATCHES_AHEAD * cluster.threads - len(running), 0)):
-                running[cluster.submit(cluster_worker.batch(pickled_work, batch))] = batch
+                future = cluster.submit(cluster_worker.batch(pickled_work, batch))
+                running[future] = batch
+                if not in_order:
+                    ended.add(future)
             if not running:
                 return
-            future, answer = cluster.first_answer([*running][: 1 if in_order else None])
+            future, answer = cluster.next_answer(iter(running) if in_order else ended)
             results = pickle.loads(answer)
             if isinstance(results, StarVeriError):
                 raise results
@@ -107,15 +111,20 @@ class _Cluster:
     def submit(self, call: bytes) -> Any:
         try:
             return self._client.submit(pickle.loads, call, pure=False)
-        except Exception:  # Dask's error for a closed client has no class of its own
-            raise self._lost() from None
+        except Exception as error:  # Dask's error for a closed client has no class of its own
+            raise self._lost(error) from None
 
-    def first_answer(self, pending: list[Any]) -> tuple[Any, bytes]:
-        from distributed import KilledWorker, wait
+    def as_completed(self) -> Any:
+        """Yields the futures that are added to it, as they end."""
+        import distributed
+
+        return distributed.as_completed(loop=self._client.loop)  # type: ignore[no-untyped-call]
+
+    def next_answer(self, pending: Iterator[Any]) -> tuple[Any, bytes]:
+        from distributed import KilledWorker
 
         def fetch() -> tuple[Any, bytes]:
-            ended = wait(pending, return_when="FIRST_COMPLETED")  # type: ignore[no-untyped-call]
-            future = ended.done.pop()
+            future = next(pending)
             return future, future.result()
 
         answer = _in_thread(fetch)
@@ -130,8 +139,8 @@ class _Cluster:
             ) from None
         except (ImportError, AttributeError) as error:
             raise _unfit(f"a worker of {self._address}", error) from None
-        except Exception:
-            raise self._lost() from None
+        except Exception as error:
+            raise self._lost(error) from None
         self._had_workers_s = time.monotonic()
         if self._had_workers_s - self._looked_s > _LOOK_EVERY_S:
             self._watch()  # more workers may have joined
@@ -149,17 +158,18 @@ class _Cluster:
     def _count_threads(self, patience_s: float) -> int:
         try:
             threads: int = sum(_in_thread(self._client.nthreads).result(patience_s).values())
-        except Exception:
-            raise self._lost() from None
+        except Exception as error:
+            raise self._lost(error) from None
         self._looked_s = time.monotonic()
         if threads:
             self.threads, self._had_workers_s = threads, self._looked_s
         return threads
 
-    def _lost(self) -> StarVeriError:
+    def _lost(self, error: Exception) -> StarVeriError:
         return StarVeriError(
-            f"the Dask scheduler at {self._address} stopped answering, or dropped our tasks."
-            " What was written so far is kept. See its log, and run this again."
+            f"the Dask scheduler at {self._address} stopped answering, or dropped our tasks"
+            f" ({type(error).__name__}). What was written so far is kept."
+            " See its log, and run this again."
         )
 
 

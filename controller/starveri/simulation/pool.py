@@ -27,6 +27,10 @@ Work = Callable[[Iterable[Task]], Iterator[Result]]  # answers each task before 
 _TASKS_AHEAD = 16  # of each worker, so that it need not wait for a slower one's turn
 
 
+class WorkerLostError(StarVeriError):
+    """A local process ended with its task undone."""
+
+
 def usable_cores() -> int:
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
@@ -85,7 +89,7 @@ def run_tasks(
                 hand_out(pipe)
                 yield task, result
         except (EOFError, ConnectionError):
-            raise StarVeriError(
+            raise WorkerLostError(
                 "a simulation worker ended early: it was killed, or ran out of memory. "
                 "What was written so far is kept. Try fewer jobs."
             ) from None
