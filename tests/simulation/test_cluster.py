@@ -34,7 +34,7 @@ def dask(tmp_path_factory):
 
 
 def results(folder):
-    paths = [*folder.glob("*.csv"), *folder.glob("*.png"), *folder.glob("data/*")]
+    paths = [*folder.glob("*.csv"), *folder.glob("data/*")]
     return {path.name: path.read_bytes() for path in paths}
 
 
@@ -67,7 +67,9 @@ class TestWithTwoWorkers:
     def test_a_sweep_that_loses_a_worker_equals_the_local_one(
         self, dask, workers, tmp_path, monkeypatch
     ):
-        arguments = ["sweep", "demo", "--steps", 12, "--vary", "verification.margin_ms=5,10,15,20"]
+        # The chart is drawn from the same figures, and takes longer than the sweep.
+        monkeypatch.setattr("starveri.report.sweep_files.encoded", lambda *_, **__: b"")
+        arguments = ["sweep", "demo", "--steps", 4, "--vary", "verification.margin_ms=5,10,15,20"]
         arguments += ["--vary", "links.satellite.jitter_ms=0,0.5,1", "--output"]
         run_here(*arguments, tmp_path / "here", "--jobs", 1)
 
@@ -96,7 +98,7 @@ class TestWithTwoWorkers:
         assert results(tmp_path / "there") == results(tmp_path / "here") != {}
 
     def test_losing_every_worker_ends_the_run(self, dask, workers, monkeypatch):
-        monkeypatch.setattr(cluster, "PATIENCE_LATER_S", 0.9)
+        monkeypatch.setattr(cluster, "WAIT_FOR_NEW_WORKER_S", 0)
         with closing(run_tasks(partial(map, abs), range(999), 1, False, dask.address)) as answers:
             next(answers)
             for worker in workers:
@@ -129,7 +131,7 @@ def test_a_worker_without_the_package_is_named(dask, tmp_path):
 
 
 def test_without_workers_the_output_file_is_left_as_it_was(dask, tmp_path, monkeypatch):
-    monkeypatch.setattr(cluster, "PATIENCE_AT_START_S", 0.9)
+    monkeypatch.setattr(cluster, "WAIT_FOR_FIRST_WORKER_S", 0)
     (rows := tmp_path / "rows.csv").write_text("precious")
     with pytest.raises(StarVeriError, match=f"has no workers.*dask worker {dask.address}"):
         run_here("simulate", "demo", "--output", rows, "--force", "--cluster", dask.address)

@@ -24,8 +24,9 @@ from starveri.simulation.cluster_worker import SAME_CODE_FIX
 Task = TypeVar("Task")
 Result = TypeVar("Result")
 
-PATIENCE_AT_START_S = 10.0  # for the scheduler's answer, and then for a first worker
-PATIENCE_LATER_S = 60.0  # longer, since a worker may be restarting and work is at stake
+# We wait longer once work is at stake, and a lost worker may be restarting.
+PATIENCE_AT_START_S, PATIENCE_LATER_S = 10.0, 60.0  # for the scheduler's answer
+WAIT_FOR_FIRST_WORKER_S, WAIT_FOR_NEW_WORKER_S = 10.0, 60.0
 _LOOK_EVERY_S = 0.5
 _MOST_IN_A_BATCH = 50  # steps; each batch builds the constellation anew
 _BATCHES_AHEAD = 3  # for each of the workers' threads
@@ -86,7 +87,7 @@ class _Cluster:
         self.threads = 0  # of all workers, when there last were any
 
     def await_workers(self) -> None:
-        deadline_s = time.monotonic() + PATIENCE_AT_START_S
+        deadline_s = time.monotonic() + WAIT_FOR_FIRST_WORKER_S
         while not self._count_threads(PATIENCE_AT_START_S):
             if time.monotonic() > deadline_s:
                 raise StarVeriError(
@@ -148,7 +149,7 @@ class _Cluster:
 
     def _watch(self) -> None:
         if not self._count_threads(PATIENCE_LATER_S) and (
-            time.monotonic() - self._had_workers_s > PATIENCE_LATER_S
+            time.monotonic() - self._had_workers_s > WAIT_FOR_NEW_WORKER_S
         ):
             raise StarVeriError(
                 f"the Dask scheduler at {self._address} has lost all its workers."

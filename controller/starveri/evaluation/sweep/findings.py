@@ -16,7 +16,7 @@ Flows = Sequence[Sequence[FlowSummary]]  # of each combination
 
 _PANELS = {
     "availability_percent": "Steps with a plan, %",
-    "mean_delay_ms": "One-way delay, ms",
+    "mean_delay_ms": "Propagation delay, ms",
     "mean_inflation_percent": "Delay over the shortest path's, %",
     "mean_relays": "Relays",
     "missed_detour_steps": "Steps with a missed detour",
