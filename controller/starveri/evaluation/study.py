@@ -80,6 +80,7 @@ class Study:
     tracked_every: int = 10  # every n-th pair is followed through consecutive steps,
     tracked_steps: int = 6000  # for this many
     distance_cities: int = 64
+    constellations: tuple[Scenario, ...] = ()  # the user's, whose shells carry both workloads too
 
     @property
     def coarse_steps(self) -> range:
@@ -121,6 +122,7 @@ def make_study(
     stride: int | None = None,
     coarse_stride: int | None = None,
     tracked_every: int | None = None,
+    constellations: Sequence[Scenario] = (),
 ) -> Study:
     """One of the three sizes. What is given replaces the size's own setting."""
     given = {"stride": stride, "coarse_stride": coarse_stride, "tracked_every": tracked_every}
@@ -151,6 +153,7 @@ def make_study(
                 study,
                 live_load=LiveLoad(4, 5, (5,), relay_counts=(1,), compared_hops=(), attacks=()),
             )
+    study = replace(study, constellations=tuple(constellations))
     return replace(study, **changes)  # type: ignore[arg-type]
 
 

@@ -8,7 +8,7 @@ import typer
 from starveri.cli.offline.progress import progress_bars
 from starveri.cli.offline.resuming import resumable
 from starveri.cli.offline.workers import ClusterOption, JobsOption, job_count
-from starveri.cli.options import say
+from starveri.cli.options import open_scenario, say
 from starveri.errors import InputError, StarVeriError
 
 
@@ -22,7 +22,8 @@ def reproduce(
         typer.Option(
             metavar="NAME",
             help="Run this experiment alone; may be repeated. One of distance, accuracy, inflation,"
-            " thresholds, overhead, verification, flows, changes, probing and sensitivity.",
+            " crossing, cost, thresholds, overhead, verification, schemes, attacks, flows, changes,"
+            " probing and sensitivity.",
         ),
     ] = None,
     quick: Annotated[
@@ -48,6 +49,12 @@ def reproduce(
     ] = None,
     jobs: JobsOption = None,
     cluster: ClusterOption = None,
+    constellation: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="SCENARIO", help="Compare the workloads on its shells too; may be repeated."
+        ),
+    ] = None,
 ) -> None:
     """Run the paper's experiments, and write a report. Run it again to resume."""
     from starveri.evaluation import reproduce as running
@@ -69,6 +76,7 @@ def reproduce(
         stride=stride,
         coarse_stride=coarse_stride,
         tracked_every=tracked_every,
+        constellations=[*map(open_scenario, constellation or ())],
     )
     for note in notes:
         say(f"note: {note}")

@@ -7,6 +7,7 @@ from starveri.evaluation.experiment import Experiment
 from starveri.evaluation.experiments import (
     accuracy,
     changes,
+    crossing,
     distance,
     flows,
     inflation,
@@ -22,6 +23,8 @@ EXPERIMENTS = (
     distance.EXPERIMENT,
     accuracy.EXPERIMENT,
     inflation.EXPERIMENT,
+    crossing.CROSSING,
+    crossing.COST,
     thresholds.EXPERIMENT,
     overhead.EXPERIMENT,
     verification.EXPERIMENT,
