@@ -44,7 +44,7 @@ def idle_link(net, count=3, interval_s=0.4):
     """Both ends' queues, and the round trips of plain 1,250-byte frames across it."""
     a, b = IDLE_LINK
     command = ["ping", "-n", "-c", str(count), "-i", str(interval_s), "-W", "1", "-s", "1188"]
-    command.append(f"@{b}")
+    command += ["-t", "1", f"@{b}"]  # one hop, or they would go round a failed link
     rtts_ms = [float(ms) for ms in re.findall(r"time=([\d.]+)", net.run(a, command).stdout)]
     return {"queues": [queues(net, a)[str(b)], queues(net, b)[str(a)]], "rtts_ms": rtts_ms}
 
