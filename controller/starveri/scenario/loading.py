@@ -1,8 +1,6 @@
 """Finds a scenario's file, and takes it through parsing, checking and building."""
 
 import os
-import re
-import tomllib
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -14,7 +12,9 @@ from starveri.scenario.builder import build_scenario
 from starveri.scenario.formats.limits import MAX_SCENARIO_BYTES
 from starveri.scenario.formats.names import closest, printable, quoted
 from starveri.scenario.formats.text import is_json, parse_json, read_text
-from starveri.scenario.importers.starrynet import translate
+from starveri.scenario.formats.toml import parse_toml
+from starveri.scenario.importers import celestial, starrynet
+from starveri.scenario.importers.translation import Translation
 from starveri.scenario.model import Scenario
 from starveri.scenario.schema import ScenarioFile
 from starveri.scenario.schema_errors import first_error
@@ -32,7 +32,7 @@ def load_scenario(
     threshold: str | None = None,
     theta: int | None = None,
 ) -> Scenario:
-    """Read a TOML file, a StarryNet configuration or a shipped topology, given by its name.
+    """Read a TOML file, a configuration of StarryNet or Celestial, or a shipped topology.
 
     The keywords replace the file's values. Anything wrong raises `InputError`.
     """
@@ -46,20 +46,27 @@ def read_document(
     path: Path, rules: Mapping[str, object]
 ) -> tuple[dict[str, Any], list[str], dict[str, str]]:
     """What `checked_scenario` takes. `rules` that are not None replace keys of `verification`."""
-    notes: list[str] = []
-    text = read_text(path, notes=notes, max_bytes=MAX_SCENARIO_BYTES)
-    origins: dict[str, str] = {}
-    if is_json(text, path):
-        translation = translate(parse_json(text, path), path)
-        document, origins = translation.document, translation.origins
-        notes += translation.notes
-    else:
-        document = _parse_toml(text, path)
+    read = read_any(path)
+    document, notes, origins = read.document, read.notes, read.origins
     for key, value in rules.items():
         if value is not None and isinstance(document.setdefault("verification", {}), dict):
             document["verification"][key] = value
             origins[f"verification.{key}"] = f"--{key}"
     return document, notes, origins
+
+
+def read_any(path: Path) -> Translation:
+    """The keys of a scenario file, or of another emulator's configuration put into ours."""
+    notes: list[str] = []
+    text = read_text(path, notes=notes, max_bytes=MAX_SCENARIO_BYTES)
+    if is_json(text, path):
+        read = starrynet.translate(parse_json(text, path), path)
+    elif celestial.recognises(document := parse_toml(text, path)):
+        read = celestial.translate(document, path)
+    else:
+        read = Translation("", document)
+    read.notes[:0] = notes
+    return read
 
 
 def checked_scenario(
@@ -95,36 +102,3 @@ def scenario_path(source: str | os.PathLike[str]) -> Path:
         f"{printable(os.fspath(source))}: no such file or shipped topology. {hint}"
         f"The shipped ones are {', '.join(shipped)}."
     )
-
-
-def _parse_toml(text: str, path: Path) -> dict[str, Any]:
-    try:
-        return tomllib.loads(text)
-    except tomllib.TOMLDecodeError as error:
-        cause, _, position = str(error).rpartition(" (at ")
-        lines = text.rstrip().split("\n")
-        found = re.match(r"line (\d+)", position)
-        number = min(int(found[1]), len(lines)) if found else len(lines)
-        line = lines[number - 1].strip()
-        raise InputError(
-            f"{path}: line {number}: this is not valid TOML ({printable(cause)}): "
-            f"{printable(line[:80])}. {_toml_fix(line, cause)}"
-        ) from None
-    except (RecursionError, ValueError):
-        raise InputError(
-            f"{path}: the TOML is nested too deeply or has an endless number. Simplify it."
-        ) from None
-
-
-def _toml_fix(line: str, cause: str) -> str:
-    if re.search("[\u201c\u201d\u2018\u2019]", line):
-        return "Replace the curly quotes with straight ones."
-    if "\xa0" in line:
-        return "Replace the non-breaking spaces with plain ones."
-    if "\\" in line:
-        return "Write paths with / in place of \\."
-    if re.search(r"= *-?\d+,\d", line):
-        return "Write numbers with a decimal point and no commas."
-    if "twice" in cause or "overwrite" in cause:
-        return "Give each key and each [heading] once; entries of a list have a [[heading]]."
-    return "Write key = value, with text in quotes, and close every quote and bracket."

@@ -7,7 +7,7 @@ the relay stations.
 from __future__ import annotations
 
 import hashlib
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
 from functools import cached_property
 from typing import TYPE_CHECKING, Literal
@@ -29,6 +29,8 @@ class Place:
     lon_deg: float
     elevation_m: float = 0.0
     min_elevation_deg: float | None = None  # of the satellites that it sees, in place of `Ground`'s
+    # What its file calls it, if that is another place's name too.
+    shared_name: str | None = field(default=None, compare=False, repr=False)
 
 
 @dataclass(frozen=True)

@@ -119,7 +119,7 @@ class WalkerTable(Table):
 
 
 class CatalogueTable(Table):
-    """Real orbits from a TLE, OMM JSON or OMM CSV file, selected by inclination and altitude."""
+    """Real orbits from a file of TLEs or OMM records, selected by inclination and altitude."""
 
     catalogue: FileName
     inclination_deg: Inclination | None = None
@@ -174,7 +174,7 @@ class CircleTable(Table):
 
 
 class AreaTable(Table):
-    """An area to keep away from. Give country, file (GeoJSON) or circle."""
+    """An area to keep away from. Give country, file (GeoJSON, KML or a shapefile) or circle."""
 
     name: str | None = None
     country: str | None = Field(default=None, description="English name or ISO code.")

@@ -1,4 +1,4 @@
-"""Writes a StarryNet configuration as a scenario file."""
+"""Writes another emulator's configuration as a scenario file."""
 
 import json
 from collections.abc import Iterator
@@ -6,13 +6,10 @@ from pathlib import Path
 from typing import Any
 
 from starveri.errors import InputError
-from starveri.scenario.formats.limits import MAX_SCENARIO_BYTES
-from starveri.scenario.formats.text import is_json, parse_json, read_text
-from starveri.scenario.importers.starrynet import translate
-from starveri.scenario.loading import checked_scenario
+from starveri.scenario.loading import checked_scenario, read_any
 
 _NEXT_STEPS = """
-# StarryNet's file has no places and no risk areas. Add them like this:
+# It has no flows and no risk areas. Add them like this:
 #
 # [[flows]]
 # src = "Lisbon"
@@ -23,16 +20,17 @@ _NEXT_STEPS = """
 """
 
 
-def import_starrynet(path: Path) -> tuple[str, tuple[str, ...]]:
+def imported_toml(path: Path) -> tuple[str, tuple[str, ...]]:
     """The TOML that means the same as the configuration, and the notes on what it leaves out."""
-    notes: list[str] = []
-    text = read_text(path, notes=notes, max_bytes=MAX_SCENARIO_BYTES)
-    if not is_json(text, path):
-        raise InputError(f"{path}: this is not JSON. Name StarryNet's config.json.")
-    translation = translate(parse_json(text, path), path)
-    document = translation.document
-    scenario = checked_scenario(document, path, notes + translation.notes, translation.origins)
-    lines = ["# Imported from a StarryNet configuration."]
+    read = read_any(path)
+    if not read.emulator:
+        raise InputError(
+            f"{path}: this is not JSON, and not Celestial's TOML. Name StarryNet's config.json or "
+            "Celestial's configuration."
+        )
+    document = read.document
+    scenario = checked_scenario(document, path, read.notes, read.origins)
+    lines = [f"# Imported from a {read.emulator} configuration."]
     lines += (f"# {note}" for note in scenario.notes)
     lines += _toml_lines(document | {"name": scenario.name}, "")
     return "\n".join(lines) + "\n" + _NEXT_STEPS, scenario.notes

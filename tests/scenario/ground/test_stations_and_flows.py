@@ -58,7 +58,6 @@ def test_stations_are_the_same_however_they_were_laid_out(write, text):
         ("name,lat,lon\nA,139.7,35.7\n", "line 2: the latitude 139.7"),
         ("name,lat,lon\nA,-5 S,2\n", 'line 2: lat is "-5 S"'),
         ("name,lat,lon\nA,5 E,2 N\n", 'line 2: lat is "5 E"'),
-        ("name,lat,lon\nA,1,2\na,3,4\n", 'line 3: two different places are called "a"'),
         ('name,lat,lon\n"A,1,2\nB,3,4\n', "line 2: the row cannot be split"),
         ("name;lat;lon;alt\nA;1,5;2,5;1.500\n", "line 2: the elevation"),
         ("name,lat,lon,alt\n38.72,-9.14,0\n", "Check for a missing cell"),

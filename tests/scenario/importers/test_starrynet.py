@@ -9,7 +9,7 @@ import pytest
 from starveri.errors import InputError
 from starveri.scenario.loading import load_scenario
 from starveri.scenario.model import LinkQuality, Links, WalkerShell
-from starveri.scenario.to_toml import import_starrynet
+from starveri.scenario.to_toml import imported_toml
 from tests.scenario.formats.saving import however_saved
 
 CONFIG = {
@@ -58,14 +58,14 @@ def test_each_key_either_matters_or_is_named_as_unused(shared_data, write, form)
 @pytest.mark.parametrize("form", ["main", "dev"])
 def test_the_imported_toml_means_the_same(shared_data, write, form):
     path = shared_data / f"starrynet/{form}.config.json"
-    imported = load_scenario(write(import_starrynet(path)[0], "a.toml"))
+    imported = load_scenario(write(imported_toml(path)[0], "a.toml"))
     assert imported == replace(load_scenario(path), notes=())
 
 
 @however_saved
 def test_a_configuration_is_the_same_however_saved_and_its_logins_go_nowhere(write, save):
     config = dict(reversed(CONFIG.items()))
-    toml, notes = import_starrynet(write(save(json.dumps(config, indent=1, ensure_ascii=False))))
+    toml, notes = imported_toml(write(save(json.dumps(config, indent=1, ensure_ascii=False))))
     assert not re.search(r"same|someone|192\.0", toml + "".join(notes))
     scenario = load_scenario(write(toml, "a.toml"))
     assert (scenario.name, scenario.shells) == (CONFIG["Name"], (WalkerShell(72, 22, 53, 550),))

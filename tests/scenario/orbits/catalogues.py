@@ -92,6 +92,31 @@ def as_tle(records):
     )
 
 
+def as_xml(records):
+    """Laid out as CelesTrak's."""
+
+    def tags(fields, *keywords):
+        return "".join(f"<{k}>{fields[k]}</{k}>" for k in keywords)
+
+    messages = [
+        '<omm id="CCSDS_OMM_VERS" version="2.0"><header><CREATION_DATE/></header><body><segment>'
+        f"<metadata>{tags(fields, *[*fields][:2])}<REF_FRAME>TEME</REF_FRAME></metadata><data>"
+        f"<meanElements>{tags(fields, *[*fields][2:9])}</meanElements>"
+        f"<tleParameters>{tags(fields, *[*fields][9:])}</tleParameters>"
+        "</data></segment></body></omm>"
+        for fields in _numbered(records)
+    ]
+    return "\n".join(['<?xml version="1.0" encoding="UTF-8"?><ndm>', *messages, "</ndm>"])
+
+
+def as_kvn(records):
+    return "".join(
+        "CCSDS_OMM_VERS = 2.0\nCREATION_DATE  =\nCOMMENT made up\n\n"
+        + "".join(f"{keyword:14} = {value}\n" for keyword, value in fields.items())
+        for fields in _numbered(records)
+    )
+
+
 def read(path, content=None, inclination_deg=None, altitude_km=None, start=None, **options):
     if content is not None:
         path.write_bytes(content if isinstance(content, bytes) else content.encode())

@@ -1,14 +1,27 @@
+import io
 import json
 import re
 from dataclasses import astuple
 
+import networkx as nx
 import pytest
+from sgp4 import omm
 
 from starveri.errors import InputError
-from tests.scenario.orbits.catalogues import as_csv, as_json, as_tle, orbits_of, read, shell
+from tests.scenario.orbits.catalogues import (
+    as_csv,
+    as_json,
+    as_kvn,
+    as_tle,
+    as_xml,
+    orbits_of,
+    read,
+    shell,
+)
 
 RECORDS = shell(3, 8, 53, 1500)
 TLE, JSON, CSV = as_tle(RECORDS), as_json(RECORDS), as_csv(RECORDS)
+XML, KVN = as_xml(RECORDS), as_kvn(RECORDS)
 TLE_LINES = TLE.splitlines()
 
 
@@ -28,6 +41,16 @@ FORMS = {
     "TLE with numbered names": re.sub(r"(?m)^(\d/)", r"0 \1", TLE),
     "TLE without checksums": "\n".join(line[:68] for line in TLE_LINES),
     "TLE pasted from a page": TLE.replace(" ", "\xa0"),
+    "TLE with a fifth decimal": "\n".join(
+        line[:68].replace("  53.0000 ", " 53.00000 ") for line in TLE_LINES
+    ),
+    "TLE with a stray digit at the end": TLE.rstrip() + "0",
+    "XML": XML,
+    "XML in UTF-16": XML.encode("utf-16"),
+    "XML with prefixes": re.sub(r"<(/?)(\w)", r"<\1ndm:\2", XML),
+    "KVN": KVN,
+    "KVN with units": re.sub(r"(?m)^(INCLINATION.*)", r"\1 [deg]", KVN),
+    "KVN with days of the year": KVN.replace("2024-05-19", "2024-140").replace("-05-20", "-141"),
     "JSON": JSON,
     "JSON of strings": json.dumps([{k: str(v) for k, v in r.items()} for r in json.loads(JSON)]),
     "JSON in lower case": JSON.lower(),
@@ -72,6 +95,15 @@ MISTAKES = {
     'object 3, "0/2": TIME_SYSTEM': as_json(with_field("TIME_SYSTEM", "TAI")),
     "object 25: this is not an OMM record": JSON[:-1] + ", 7]",
     "line 1, column 3: this is not valid JSON": "[{",
+    "line 4: no BSTAR": as_xml(with_field("BSTAR", "")),
+    "line 25: this is not valid XML": XML[:-20],
+    "line 1: a DOCTYPE is not read": '<!DOCTYPE ndm [<!ENTITY a "b">]><ndm>&a;</ndm>',
+    "this XML is not OMM": "<kml/>",
+    'line 43: MEAN_MOTION is "fast"': as_kvn(with_field("MEAN_MOTION", "fast")),
+    "line 25: OBJECT_NAME is given twice": KVN.replace("CCSDS_OMM_VERS = 2.0\n", "").replace(
+        "C", "\nC", 1
+    ),
+    'line 10: "INCLINATION 53" is not': KVN.replace("INCLINATION    =", "INCLINATION", 1),
     "the catalogue lists no objects": "[]",
     "line 1: this is not a catalogue": "No GP data found",
     "every object is debris": TLE.replace("/", " DEB "),
@@ -90,3 +122,21 @@ def test_of_repeated_objects_the_newest_elements_count(tmp_path):
     found, notes = read(tmp_path / "f", json.dumps(newer + older))
     assert found == read(tmp_path / "f", JSON)[0]
     assert "5 listed again" in notes[0]
+
+
+def test_the_tests_xml_is_what_sgp4_takes_for_omm():
+    assert [f["OBJECT_NAME"] for f in omm.parse_xml(io.StringIO(XML))][:2] == ["0/0", "0/1"]
+
+
+def test_hypatias_form_keeps_its_ids_and_has_its_grid(tmp_path):
+    records = shell(6, 9, 53, 1500)
+    found, (note,) = read(tmp_path / "tles.txt", "6 9\n" + as_tle(records))
+    assert [orbit.name for orbit in found.orbits] == [f["OBJECT_NAME"] for f in records]
+    torus = nx.grid_2d_graph(6, 9, periodic=True)
+    assert {*found.links} == {tuple(sorted(9 * p + s for p, s in edge)) for edge in torus.edges}
+    assert "keep their ids" in note
+
+
+def test_a_first_line_that_miscounts_is_passed_over_with_a_note(tmp_path):
+    found, notes = read(tmp_path / "tles.txt", "5 5\n" + TLE)
+    assert found.size == 24 and "says 5 planes of 5, but it has 24" in notes[0]

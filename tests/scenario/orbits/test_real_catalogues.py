@@ -33,6 +33,10 @@ def network_of(found, **settings):
         (STARLINK_2024, (53, 550), range(72, 73), 1200),
         (STARLINK_2024, (53.2, 540), range(72, 73), 1450),
         (STARLINK_2024, (97.6, 560), range(5, 7), 220),
+        (STARLINK_2024, (43, 560), range(28, 29), 1340),
+        ("oneweb-2026-05.tle", (None, None), range(12, 13), 630),
+        ("oneweb-2026-05.tle", (87.9, 1200), range(12, 13), 630),
+        (STARLINK_2026, (43, 483), range(90, 97), 3000),
         (STARLINK_2026, (70, 570), range(30, 37), 650),
     ],
 )
@@ -87,3 +91,16 @@ def test_the_real_starlink_shell_of_2024_plans_around_egypt(shared_data, tmp_pat
                 assert set(plan.path).isdisjoint(snapshot.risk_satellites)
     assert np.mean([plan.ok for plan in plans]) > 0.9
     assert any(plan.relays for plan in plans)
+
+
+def test_globalstars_few_satellites_are_in_eight_planes_that_have_spread(shared_data):
+    found, _ = read(shared_data / "orbits" / "globalstar-2026-04.tle")
+    assert [len(plane) for plane in found.orbits_by_plane] == [3] * 8
+
+
+@pytest.mark.parametrize(("name", "sizes"), [("legacy-25x25", [25] * 25), ("small", None)])
+def test_hypatias_files_keep_their_order(shared_data, name, sizes):
+    path = shared_data / "hypatia" / f"{name}.tles.txt"
+    found, _ = read(path)
+    assert [orbit.name for orbit in found.orbits] == path.read_text().splitlines()[1::3]
+    assert sizes in (None, [len(plane) for plane in found.orbits_by_plane]) and found.links

@@ -30,16 +30,18 @@ def check(
 
 
 def import_(
-    config: Annotated[Path, typer.Argument(metavar="CONFIG", help="StarryNet's config.json.")],
+    config: Annotated[
+        Path, typer.Argument(metavar="CONFIG", help="StarryNet's config.json, or Celestial's TOML.")
+    ],
     output: Annotated[
         Path | None, typer.Option("--output", "-o", help="Write this file, not standard output.")
     ] = None,
     force: Annotated[bool, typer.Option("--force", help="Replace the file if it exists.")] = False,
 ) -> None:
-    """Write a StarryNet configuration as a TOML scenario."""
-    from starveri.scenario.to_toml import import_starrynet
+    """Write a configuration of StarryNet or Celestial as a scenario."""
+    from starveri.scenario.to_toml import imported_toml
 
-    toml, notes = import_starrynet(config)
+    toml, notes = imported_toml(config)
     if output is None:
         sys.stdout.buffer.write(toml.encode())
     else:

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 from starveri.errors import InputError
 from starveri.scenario.formats.names import quoted
+from starveri.scenario.formats.toml import has_long_key
 
 _NAME = r"[A-Za-z_]\w*(\[\d{1,9}\])*"
 _KEY = re.compile(rf"{_NAME}(\.{_NAME})*", re.ASCII)
@@ -87,6 +88,8 @@ def _take_value(pieces: list[str], key: str) -> Value:
 
 
 def _toml_value(text: str) -> Any:
+    if has_long_key(text):
+        return None
     try:
         # In a list, so that a comment or a second line is no part of a value.
         value, _ = tomllib.loads(f"values = [{text}, 0]")["values"]

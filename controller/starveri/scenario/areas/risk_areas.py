@@ -1,4 +1,4 @@
-"""Risk areas from a country's name, a GeoJSON file or a circle."""
+"""Risk areas from a country's name, a map file or a circle."""
 
 from pathlib import Path
 
@@ -13,8 +13,8 @@ def country_area(name_or_code: str) -> RiskArea:
 
 
 def geojson_area(path: Path, notes: list[str] | None = None) -> RiskArea:
-    """All the polygons of a GeoJSON file, as one area."""
-    from starveri.scenario.areas.geojson import read_polygons  # shapely is slow to import
+    """All the polygons of a map file, as one area."""
+    from starveri.scenario.areas.files import read_polygons  # shapely is slow to import
 
     return RiskArea(printable(path.stem), read_polygons(path, [] if notes is None else notes))
 

@@ -3,6 +3,12 @@
 MAX_FILE_BYTES = 64 * 2**20
 MAX_SCENARIO_BYTES = 4 * 2**20  # TOML is slow to parse; long lists belong in CSV files
 MAX_TABLE_LINES = 1_100_000  # a spreadsheet's every row, empty ones included
+MAX_KVN_LINES = 5_000_000
+MAX_KEY_PARTS = 16  # of a dotted TOML key, which takes the square of this in time and memory
+MAX_XML_DEPTH = 100
+MAX_XML_TAGS = 5_000_000
+MAX_ARCHIVE_FILES = 1_000
+MAX_SHAPE_RINGS = 10_000  # each hole is tried against each outer ring
 MAX_SATELLITES = 200_000
 MAX_FLOWS = 100_000
 MAX_STATIONS = 100_000

@@ -51,16 +51,21 @@ def read_text(
     max_bytes: int = MAX_FILE_BYTES,
     only_ascii_matters: bool = False,
 ) -> str:
+    return as_text(read_bytes(path, max_bytes), path, notes, only_ascii_matters)
+
+
+def as_text(
+    data: bytes, path: Path, notes: list[str] | None = None, only_ascii_matters: bool = False
+) -> str:
     """A file's text, with "\\n" line ends and no byte-order mark.
 
     Text that is not Unicode is read as Windows-1252, which is a guess: `notes` is told of it.
     Where only ASCII matters, any code page will do.
     """
-    data = _read_bytes(path, max_bytes)
     for magic, what in _CONTAINERS.items():
         if data.startswith(magic):
             raise InputError(f"{path}: this file is {what}.")
-    if only_ascii_matters and _declared_encoding(data) is None:
+    if only_ascii_matters and _declared_encoding(data) is None and not _is_utf_8(data):
         # In East Asian code pages, a character's second byte can be a backslash.
         text = re.sub(rb'[\x80-\xff]+(\\(?!["\\]))?', b"?", data).decode()
     else:
@@ -103,7 +108,7 @@ def parse_json(text: str, path: Path) -> Any:
         ) from None
 
 
-def _read_bytes(path: Path, max_bytes: int) -> bytes:
+def read_bytes(path: Path, max_bytes: int = MAX_FILE_BYTES) -> bytes:
     try:
         status = path.stat()
         if stat.S_ISDIR(status.st_mode):
@@ -148,6 +153,10 @@ def _decode(data: bytes, path: Path, notes: list[str]) -> str:
                 "Save the file again as UTF-8."
             ) from None
     return _decode_windows_1252(data, path, notes)
+
+
+def _is_utf_8(data: bytes) -> bool:
+    return len(data.decode("utf-8", "ignore").encode()) == len(data)
 
 
 def _declared_encoding(data: bytes) -> str | None:

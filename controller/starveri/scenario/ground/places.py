@@ -1,8 +1,11 @@
 """Turns what a user calls a place into a `Place`."""
 
+import math
 import re
 from collections.abc import Iterable
+from dataclasses import replace
 from functools import lru_cache
+from itertools import chain, count
 
 from starveri.errors import InputError
 from starveri.scenario.atlas.cities import City, cities_called, city_spelled_like, country_code_of
@@ -14,6 +17,8 @@ from starveri.scenario.model import Place
 _DEGREES = r"([+-]?[0-9]+(?:\.[0-9]*)?)"
 _COORDINATES = re.compile(f"{_DEGREES} ?, ?{_DEGREES}")
 LOWEST_M, HIGHEST_M = -500, 50_000  # the Dead Sea's shore; a balloon
+
+Position = tuple[float, float, float]
 
 
 def find_place(text: str, known: Iterable[Place] = ()) -> Place:
@@ -27,9 +32,14 @@ class PlaceRegistry:
     def __init__(self, known: Iterable[Place] = ()) -> None:
         self._places = {_key(place.name): place for place in known}
         self._cities: dict[str, Place] = {}
+        self._namesakes: dict[str, list[Place]] = {}
+        for place in self._places.values():
+            self._note_namesake(place)
 
     def add(self, place: Place) -> Place:
         """Enter a place, or return the one that has its name and position already."""
+        if _key(place.name) not in self._places:
+            self._note_namesake(place)
         first = self._places.setdefault(_key(place.name), place)
         if _position(first) != _position(place):
             raise InputError(
@@ -48,12 +58,54 @@ class PlaceRegistry:
         key = _key(text)
         if place := self._places.get(key) or self._cities.get(key):
             return place
+        self._refuse_if_shared(text)
         if match := _COORDINATES.fullmatch(text):
             place = checked_place(key, float(match[1]), float(match[2]))
         else:
             place = _find_city(text, self._places.values())
         self._cities[key] = place
         return place
+
+    def _refuse_if_shared(self, text: str) -> None:
+        if choices := self._namesakes.get(_key(text)):
+            listed = " or ".join(f"{quoted(p.name)} at {_describe(p)}" for p in choices[:8])
+            raise InputError(f"{len(choices)} places are called {quoted(text)}. Write {listed}.")
+
+    def _note_namesake(self, place: Place) -> None:
+        if place.shared_name:
+            self._namesakes.setdefault(_key(place.shared_name), []).append(place)
+
+
+def told_apart(places: list[Place]) -> list[Place]:
+    """Different places of one name get their country's code after it, or else a number."""
+    spots: dict[str, dict[Position, Place]] = {}
+    for place in places:
+        spots.setdefault(_key(place.name), {}).setdefault(_position(place), place)
+    names: dict[tuple[str, Position], str] = {}
+    for key, by_spot in spots.items():
+        if len(by_spot) == 1:
+            continue
+        name = next(iter(by_spot.values())).name
+        cities = cities_called(name)
+        codes = [_country_code(place, cities) for place in by_spot.values()]
+        are_apart = None not in codes and len(set(codes)) == len(codes)
+        marks = (
+            [*codes] if are_apart and not any(_key(f"{name}, {c}") in spots for c in codes) else []
+        )
+        offered = chain((f"{name}, {mark}" for mark in marks), (f"{name} ({n})" for n in count(1)))
+        free = (each for each in offered if _key(each) not in spots)
+        names |= {(key, spot): each for spot, each in zip(by_spot, free, strict=False)}
+    return [
+        replace(place, name=new, shared_name=place.name)
+        if (new := names.get((_key(place.name), _position(place))))
+        else place
+        for place in places
+    ]
+
+
+def _country_code(place: Place, cities: list[City]) -> str | None:
+    near = (c for c in cities if math.dist((c.lat_deg, c.lon_deg), _position(place)[:2]) < 0.5)
+    return next((city.country_code for city in near), None)
 
 
 def checked_name(name: str) -> str:
@@ -104,7 +156,7 @@ def _key(name: str) -> str:
     return "-".join(map(fold, re.split(r"(?<=\d)[\W_]+(?=\d)", name))) or name
 
 
-def _position(place: Place) -> tuple[float, float, float]:
+def _position(place: Place) -> Position:
     return place.lat_deg, place.lon_deg, place.elevation_m
 
 

@@ -1,19 +1,22 @@
-"""Ground stations from a table, a Hypatia list or JSON such as the Starlink gateways'."""
+"""Ground stations from a table, a Hypatia list, JSON such as Starlink's gateways, or a map file."""
 
 import re
 from collections import Counter
-from collections.abc import Iterator
-from dataclasses import replace
+from collections.abc import Iterator, Mapping
 from itertools import chain, islice
 from pathlib import Path
 from typing import Any
 
 from starveri.errors import InputError
+from starveri.scenario.features import geojson
+from starveri.scenario.features.feature import Feature
+from starveri.scenario.features.files import features_in, is_binary
 from starveri.scenario.formats.limits import MAX_STATIONS
+from starveri.scenario.formats.markup import is_xml
 from starveri.scenario.formats.names import fold, quoted, tidy
 from starveri.scenario.formats.tables import Row, parse_headless_table, parse_number, parse_table
-from starveri.scenario.formats.text import is_json, located, parse_json, read_text
-from starveri.scenario.ground.places import PlaceRegistry, checked_place
+from starveri.scenario.formats.text import as_text, is_json, located, parse_json, read_bytes
+from starveri.scenario.ground.places import PlaceRegistry, checked_place, told_apart
 from starveri.scenario.model import Place
 
 LATITUDE_HEADINGS = ("lat", "latitude", "lat deg", "latitude deg", "latitude degrees", "latitude N")
@@ -33,6 +36,8 @@ _COLUMNS = {
     "min_elevation": ("min elevation deg",),
     "enabled": (),
 }
+_BY_HEADING = {fold(word): name for name, words in _COLUMNS.items() for word in (name, *words)}
+_NAMES_SHOWN = 8
 _HYPATIA_BASIC = ("id", "name", "lat", "lon", "elevation_m")
 _HYPATIA_EXTENDED = (*_HYPATIA_BASIC, "x", "y", "z")
 _ANGLE = re.compile(
@@ -45,15 +50,9 @@ _ANGLE = re.compile(
 def read_stations(path: Path, notes: list[str] | None = None) -> tuple[Place, ...]:
     """The places in a file, whose form is told from its content. `notes` hears what was left."""
     notes = [] if notes is None else notes
-    text = read_text(path, notes=notes)
-    if is_json(text, path):
-        rows = _json_rows(parse_json(text, path), path)
-    else:
-        rows = _table_rows(text, path)
-    registry = PlaceRegistry()
-    places: dict[Place, None] = {}
+    places: dict[Place, str] = {}
     left: Counter[str] = Counter()
-    for row in at_most(MAX_STATIONS, "stations", rows, path):
+    for row in at_most(MAX_STATIONS, "stations", _rows(path, notes, left), path):
         if row.text("enabled").lower() in ("false", "no", "0"):
             left["stations are not enabled, and were left out"] += 1
             continue
@@ -63,11 +62,35 @@ def read_stations(path: Path, notes: list[str] | None = None) -> tuple[Place, ..
         least_deg = _min_elevation_deg(row)
         with located(row.where):
             place = checked_place(name or f"{lat},{lon}", lat, lon, height, least_deg)
-            places[registry.add(place)] = None
+        places.setdefault(place, row.where)
     if not places:
         raise InputError(f"{path}: there are no stations in it. Add a name, lat and lon for each.")
     notes += (f"{path.name}: {count} {what}." for what, count in left.items())
-    return tuple(places)
+    registry, entered = PlaceRegistry(), []
+    for place, where in zip(told_apart([*places]), places.values(), strict=True):
+        with located(where):
+            entered.append(registry.add(place))
+    stations = tuple(dict.fromkeys(entered))
+    if renamed := [quoted(place.name) for place in stations if place.shared_name]:
+        shown = ", ".join(renamed[:_NAMES_SHOWN]) + ", ..." * (len(renamed) > _NAMES_SHOWN)
+        notes.append(f"{path.name}: {len(renamed):,} stations share names, and are called {shown}.")
+    return stations
+
+
+def _rows(path: Path, notes: list[str], left: Counter[str]) -> Iterator[Row]:
+    data, heard = read_bytes(path), list[str]()
+    if (
+        is_binary(data)
+        or is_xml(data[:200].decode("latin-1"))
+        or is_xml(text := as_text(data, path, heard))
+    ):
+        return _point_rows(features_in(data, path, notes, needs_names=True), left)
+    notes += heard
+    if not is_json(text, path):
+        return _table_rows(text, path)
+    if geojson.is_geojson(document := parse_json(text, path)):
+        return _point_rows(geojson.features(document, path), left)
+    return _json_rows(document, path)
 
 
 def degrees(row: Row, column: str, hemispheres: str) -> float:
@@ -163,15 +186,38 @@ def _json_rows(document: Any, path: Path) -> Iterator[Row]:
         document = arrays[0] if len(arrays) == 1 else document
     if not isinstance(document, dict | list):
         raise InputError(f"{path}: this JSON is a single value. Write an array of stations.")
-    names = {fold(word): name for name, words in _COLUMNS.items() for word in (name, *words)}
     for key, fields in document.items() if isinstance(document, dict) else enumerate(document, 1):
-        entry = Row(f"{path}: entry {quoted(key) if isinstance(key, str) else key}", {})
-        cells: dict[str, str] = {}
-        for field, value in fields.items() if isinstance(fields, dict) else ():
-            if not (name := names.get(fold(field))) or isinstance(value, dict | list | None):
-                continue
-            if cells.setdefault(name, tidy(str(value))) != tidy(str(value)):
-                raise entry.error(f"two fields give its {name}. Remove one.")
+        where = f"{path}: entry {quoted(key) if isinstance(key, str) else key}"
+        cells = _cells(fields if isinstance(fields, dict) else {}, where)
         if not cells.keys() >= {"lat", "lon"}:
-            raise entry.error('it has no lat and lon. Write {"name": "A", "lat": 1, "lon": 2}.')
-        yield replace(entry, cells=({"id": tidy(key)} if isinstance(key, str) else {}) | cells)
+            raise InputError(
+                f'{where}: it has no lat and lon. Write {{"name": "A", "lat": 1, "lon": 2}}.'
+            )
+        yield Row(where, ({"id": tidy(key)} if isinstance(key, str) else {}) | cells)
+
+
+def _point_rows(features: Iterator[Feature], left: Counter[str]) -> Iterator[Row]:
+    for kind, position, where, properties in features:
+        if kind != "point":
+            left["lines or polygons are no stations, and were left out"] += 1
+            continue
+        if not (
+            isinstance(position, list)
+            and len(position) >= 2
+            and all(type(number) in (int, float) for number in position[:3])
+        ):
+            raise InputError(f"{where}: this is not a position. Write [lon, lat] as numbers.")
+        cells = _cells(properties, where) | {"lon": str(position[0]), "lat": str(position[1])}
+        if any(position[2:3]):  # map tools write 0 for "on the ground"
+            cells["elevation_m"] = f"{position[2]:.4f}" if abs(position[2]) < 1e9 else "1e9"
+        yield Row(where, cells)
+
+
+def _cells(fields: Mapping[str, Any], where: str) -> dict[str, str]:
+    cells: dict[str, str] = {}
+    for field, value in fields.items():
+        if not (name := _BY_HEADING.get(fold(field))) or isinstance(value, dict | list | None):
+            continue
+        if cells.setdefault(name, tidy(str(value))) != tidy(str(value)):
+            raise InputError(f"{where}: two fields give its {name}. Remove one.")
+    return cells

@@ -1,14 +1,13 @@
 """Translates StarryNet's config.json, with one shell or a `Shells` list, into scenario keys."""
 
 import math
-from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from starveri.errors import InputError
 from starveri.scenario.formats.names import fold, quoted
-from starveri.scenario.formats.tables import parse_number
 from starveri.scenario.formats.text import located
+from starveri.scenario.importers.translation import Section, Translation, as_number
 from starveri.scenario.model import LINK_CLEARANCE_KM
 
 # Each of our keys, with StarryNet's names for it: the older form's first.
@@ -49,38 +48,6 @@ _WHY_UNUSED = {
 _EQUATORIAL_RADIUS_KM = 6378.137
 
 
-@dataclass
-class Translation:
-    document: dict[str, Any] = field(default_factory=dict)
-    origins: dict[str, str] = field(default_factory=dict)  # our key to theirs, for messages
-    notes: list[str] = field(default_factory=list)
-
-
-class _Section:
-    """A JSON object that remembers which of its keys were used."""
-
-    def __init__(self, values: dict[str, Any], prefix: str = "") -> None:
-        self.prefix = prefix
-        self.left = dict(values)
-
-    def take(self, *names: str) -> tuple[str, Any]:
-        """The key as the file spells it, and its value: None if it is absent."""
-        keys = [key for key in self.left if fold(key) in map(fold, names)]
-        values = [self.left.pop(key) for key in keys]
-        if any(value != values[0] for value in values[1:]):
-            raise InputError(f"{' and '.join(map(quoted, keys))} disagree. Keep one of them.")
-        usual = names[-1] if self.prefix else names[0]
-        return self.prefix + quoted(keys[0] if keys else usual), values[0] if keys else None
-
-    def unused(self) -> list[str]:
-        reasons = {fold(key): why for why, keys in _WHY_UNUSED.items() for key in keys}
-        groups: dict[str, list[str]] = {}
-        for key in self.left:
-            why = reasons.get(fold(key), "StarVeri has no such setting")
-            groups.setdefault(why, []).append(self.prefix + quoted(key))
-        return [f"unused: {', '.join(keys)} ({why})." for why, keys in groups.items()]
-
-
 def translate(config: Any, path: Path) -> Translation:
     """Each key is either used or named in a note. An unused key's value is never looked at."""
     known = {fold(name) for names in (*_SHELL_KEYS.values(), ["Shells"]) for name in names}
@@ -90,26 +57,18 @@ def translate(config: Any, path: Path) -> Translation:
             "which can name files of orbits, stations and areas."
         )
     with located(path):
-        return _translate(_Section(config))
+        return _translate(Section(config))
 
 
-def _translate(top: _Section) -> Translation:
-    result = Translation()
-    result.origins["name"], name = top.take("Name")
-    if name is not None:
-        result.document["name"] = name
+def _translate(top: Section) -> Translation:
+    result = Translation("StarryNet")
+    result.put("name", *top.take("Name"))
     for ours, theirs in _NUMBER_KEYS.items():
-        result.origins[ours], value = top.take(*theirs)
-        if value is not None:
-            value = _number(value)
-            if ours.endswith("_mbps") and type(value) in (int, float):
-                value *= 1000
-                result.origins[ours] += ", in Mbit/s"
-            *tables, key = ours.split(".")
-            table = result.document
-            for part in tables:
-                table = table.setdefault(part, {})
-            table[key] = value
+        key, value = top.take(*theirs)
+        value = as_number(value)
+        if ours.endswith("_mbps") and type(value) in (int, float):
+            key, value = f"{key}, in Mbit/s", value * 1000
+        result.put(ours, key, value)
     for theirs_alone, only in _FIXED.items():
         key, value = top.take(theirs_alone)
         if value is not None and fold(str(value)) != fold(only):
@@ -125,32 +84,22 @@ def _translate(top: _Section) -> Translation:
     if shells is None:
         sections = [top]
     elif isinstance(shells, list) and shells and all(isinstance(s, dict) for s in shells):
-        sections = [_Section(shell, f"{key}[{index}].") for index, shell in enumerate(shells)]
+        sections = [Section(shell, f"{key}[{index}].") for index, shell in enumerate(shells)]
     else:
         raise InputError(f"{key}: this is not a list of shells. Write [{{...}}], with one or more.")
     result.document["shells"] = [_shell(s, index, result) for index, s in enumerate(sections)]
     for section in dict.fromkeys((top, *sections)):
-        result.notes += section.unused()
+        result.notes += section.unused(_WHY_UNUSED)
     return result
 
 
-def _number(value: Any) -> Any:
-    """Numbers in quotes count too. Anything else is left for the schema to refuse."""
-    if isinstance(value, str) and (number := parse_number(value)) is not None:
-        # "1,200" could be 1200 or 1.2.
-        value = value if len(value.strip().partition(",")[2]) == 3 else number
-    return int(value) if isinstance(value, float) and value.is_integer() else value
-
-
-def _shell(section: _Section, index: int, result: Translation) -> dict[str, Any]:
+def _shell(section: Section, index: int, result: Translation) -> dict[str, Any]:
     shell = {}
     for ours, theirs in _SHELL_KEYS.items():
-        key, value = section.take(*theirs)
+        key, value = (section.take if ours == "phasing" else section.take_required)(*theirs)
         result.origins[f"shells[{index}].{ours}"] = key
         if value is not None:
-            shell[ours] = _number(value)
-        elif ours != "phasing":
-            raise InputError(f"{key}: this key is missing. Add it.")
+            shell[ours] = as_number(value)
     try:
         blocked = _has_blocked_links(**shell)
     except (TypeError, ArithmeticError, ValueError):

@@ -1,5 +1,6 @@
 """A file of real orbits in; one shell of it, in planes and linked, out."""
 
+import re
 from collections import Counter
 from datetime import datetime, timedelta
 from itertools import groupby
@@ -11,9 +12,11 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from starveri.errors import InputError
+from starveri.scenario.formats.text import read_text
 from starveri.scenario.model import CatalogueShell, Orbit
 from starveri.scenario.orbits.elements import mean_altitude_km
-from starveri.scenario.orbits.files import Entry, read_entries
+from starveri.scenario.orbits.entry import Entry
+from starveri.scenario.orbits.files import entries_in
 from starveri.scenario.orbits.link_files import read_links
 from starveri.scenario.orbits.links import link_planes
 from starveri.scenario.orbits.planes import find_planes, in_flying_order, satellites_at
@@ -24,6 +27,11 @@ FRESH_DAYS = 3
 # An orbit that swings 35 km more than the shell's only crosses it.
 EXTRA_ECCENTRICITY = 0.005
 OTHER_INCLINATION_DEG = 1.5
+_HYPATIA_HEADER = re.compile(r"\s*(\d{1,6})[ \t\xa0]+(\d{1,6})[ \t\xa0]*\n")
+_LEAST_FOR_A_GRID = 3
+
+Planes = tuple[tuple[Orbit, ...], ...]
+Links = tuple[tuple[int, int], ...]
 
 
 def read_catalogue_shell(
@@ -38,7 +46,13 @@ def read_catalogue_shell(
     """The shell as it flies at `start`, or at its median epoch, and notes for the user."""
     notes: list[str] = []
     left_out: Counter[str] = Counter()
-    entries = read_entries(path, notes)
+    entries, stated = _read(path, notes)
+    if stated:
+        select_shell(
+            [Group.of(entry.orbit for entry in entries)], path, inclination_deg, altitude_km
+        )
+        links = _hypatia_links(stated, path, start, line_of_sight, notes) if is_linked else ()
+        return _as_listed(stated, links, path, start, line_of_sight, notes), notes
     orbits = _newest(entries, left_out)
     if not orbits:
         raise InputError(f"{path}: every object is debris. Use a catalogue of satellites.")
@@ -55,6 +69,10 @@ def read_catalogue_shell(
     left_out["decayed at the start, by SGP4"] = len(members) - len(satellites)
     found = find_planes(satellites)
     left_out["between planes"] = len(satellites) - sum(map(len, found))
+    if len(chosen.layers) > 1:
+        left_out["leaving or joining their plane"] = sum(map(len, found))
+        found = [chosen.at_their_height(plane) for plane in found]
+        left_out["leaving or joining their plane"] -= sum(map(len, found))
     planes = [in_flying_order(plane) for plane in found]
     left_out["right beside another satellite"] = sum(map(len, found)) - sum(map(len, planes))
     shell = CatalogueShell(
@@ -83,11 +101,65 @@ def read_listed_shell(
     path: Path, links_path: Path, start: datetime | None, line_of_sight: bool, notes: list[str]
 ) -> CatalogueShell:
     """Every object in the file's order, since that is how a file of links counts them."""
-    orbits = [entry.orbit for entry in read_entries(path, notes)]
-    _note_if_stale(path, median_low(orbit.epoch for orbit in orbits), start, notes)
-    planes = groupby(orbits, lambda orbit: orbit.right_ascension_deg)
-    links = read_links(links_path, len(orbits), notes)
-    return CatalogueShell(tuple(tuple(plane) for _, plane in planes), links, line_of_sight)
+    entries, stated = _read(path, notes)
+    links = read_links(links_path, len(entries), notes)
+    return _as_listed(stated or _by_node(entries), links, path, start, line_of_sight, notes)
+
+
+def _read(path: Path, notes: list[str]) -> tuple[list[Entry], Planes | None]:
+    """Also the planes, if the file begins as Hypatia's does: with their number and their size."""
+    text = read_text(path, notes=notes)
+    entries, header = entries_in(text, path), _HYPATIA_HEADER.match(text)
+    if not header:
+        return entries, None
+    planes, size = map(int, header.groups())
+    if planes * size != len(entries):
+        notes.append(
+            f"{path.name}: its first line says {planes} planes of {size}, but it has "
+            f"{len(entries):,} objects. The line was passed over, so ids may not be Hypatia's."
+        )
+        return entries, None
+    if min(planes, size) < _LEAST_FOR_A_GRID:  # such as "1 17" for a few of several planes
+        return entries, _by_node(entries)
+    orbits = [entry.orbit for entry in entries]
+    return entries, tuple(tuple(orbits[at : at + size]) for at in range(0, len(orbits), size))
+
+
+def _by_node(entries: list[Entry]) -> Planes:
+    planes = groupby((entry.orbit for entry in entries), lambda orbit: orbit.right_ascension_deg)
+    return tuple(tuple(plane) for _, plane in planes)
+
+
+def _hypatia_links(
+    planes: Planes, path: Path, start: datetime | None, line_of_sight: bool, notes: list[str]
+) -> Links:
+    """Its +Grid joins equal slots of neighbouring planes, the last plane and the first too."""
+    size, count = len(planes[0]), sum(map(len, planes))
+    is_grid = min(len(planes), size) >= _LEAST_FOR_A_GRID and {*map(len, planes)} == {size}
+    notes.append(
+        f"{path.name}: this is Hypatia's form, so its {count:,} satellites keep their ids, in "
+        f"{len(planes)} planes. "
+        + ("They have its +Grid." if is_grid else "They make no +Grid, so links were guessed.")
+        + ' For other links, add links = { file = "isls.txt" }.'
+    )
+    if is_grid:
+        ends = ((a, b) for a in range(count) for b in (a - a % size + (a + 1) % size, a + size))
+        return tuple(sorted({(min(a, b % count), max(a, b % count)) for a, b in ends}))
+    placed = [satellites_at(plane, start or planes[0][0].epoch) for plane in planes]
+    return link_planes(placed, line_of_sight) if sum(map(len, placed)) == count else ()
+
+
+def _as_listed(
+    planes: Planes,
+    links: Links,
+    path: Path,
+    start: datetime | None,
+    line_of_sight: bool,
+    notes: list[str],
+) -> CatalogueShell:
+    shell = CatalogueShell(planes, links, line_of_sight)
+    _note_if_stale(path, median_low(orbit.epoch for orbit in shell.orbits), start, notes)
+    return shell
 
 
 def _note_if_stale(path: Path, epoch: datetime, start: datetime | None, notes: list[str]) -> None:

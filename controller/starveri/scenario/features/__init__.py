@@ -1,0 +1,1 @@
+"""Files that map tools write: GeoJSON, KML and shapefiles, bare or zipped."""
