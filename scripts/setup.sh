@@ -1,5 +1,6 @@
-# Set-up that `demo` and `test` share, for Debian and Ubuntu. Each step is skipped if it is done.
+# Set-up that the scripts share, for Debian and Ubuntu. Each step is skipped if it is done.
 
+called_from=$PWD
 cd "$(dirname "$0")/.."
 
 fail() {
@@ -10,7 +11,17 @@ fail() {
 become_root() {
     [ "$(id -u)" = 0 ] && return
     command -v sudo > /dev/null || fail "$0 needs root: it installs packages and makes networks."
-    exec sudo --preserve-env=CI,PIP_INDEX_URL "$PWD/scripts/$(basename "$0")" "$@"
+    local script kept
+    script=$PWD/scripts/$(basename "$0")
+    kept=$(compgen -e | grep -iE '^(CI|(STARVERI|COMPOSE|PIP|UV|SSL_CERT)_.*|.*_PROXY)$' | paste -sd,) || true
+    cd "$called_from"
+    exec sudo ${kept:+"--preserve-env=$kept"} "$script" "$@"
+}
+
+# What root has written in the checkout goes to the checkout's owner. Call it as the script ends.
+hand_over() {
+    [ "$(stat -c %u .)" = 0 ] \
+        || find . -xdev -user 0 \( -type d -o -links 1 \) -exec chown -h --reference=. {} +
 }
 
 install_packages() {
@@ -21,10 +32,40 @@ install_packages() {
             || missing+=("$package")
     done
     [ ${#missing[@]} = 0 ] && return
-    echo "installing ${missing[*]}" >&2
+    echo "installing with apt, which may remove nothing: ${missing[*]}" >&2
     # One unreachable source of packages should not stop us if the others have what we need.
     apt-get update -qq || true
-    DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends "${missing[@]}" >&2
+    DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends --no-remove \
+        "${missing[@]}" >&2 \
+        || fail "apt could not install ${missing[*]}, or would have to remove another package." \
+            "Its reason is above. Install them by hand, and run this again."
+}
+
+is_offered() {
+    apt-cache policy "$1" 2> /dev/null | grep -q 'Candidate: [0-9]'
+}
+
+# What `starveri` needs to build, and to run networks as namespaces.
+install_live_packages() {
+    install_packages ca-certificates gcc libc6-dev python3-dev python3-venv \
+        libnetfilter-queue-dev libssl-dev util-linux iproute2 iputils-ping iperf3 traceroute \
+        tcpdump curl "$@"
+    # Its package would start a routing daemon on the host itself.
+    if [ ! -x /usr/sbin/bird ] && command -v systemctl > /dev/null; then
+        echo "masking the service bird, so that its package starts no daemon on this machine" >&2
+        systemctl mask bird 2> /dev/null || true
+    fi
+    install_packages bird2
+}
+
+make_environment() {
+    local python=/usr/bin/python3
+    if ! $python -c 'import sys; sys.exit(sys.version_info < (3, 11))'; then
+        install_packages python3.11-dev python3.11-venv
+        python=/usr/bin/python3.11
+    fi
+    [ -x .venv/bin/pip ] || $python -m venv .venv
+    echo "installing StarVeri and its Python libraries into $PWD/.venv" >&2
 }
 
 compose() {
@@ -38,9 +79,12 @@ compose() {
 set_up_docker() {
     command -v docker > /dev/null || install_packages docker.io apparmor iptables
     command -v docker > /dev/null || install_packages docker-cli
-    compose version > /dev/null 2>&1 || install_packages docker-compose-v2 2> /dev/null \
-        || install_packages docker-compose
+    if ! compose version > /dev/null 2>&1; then
+        apt-get update -qq || true
+        install_packages "$(is_offered docker-compose-v2 && echo docker-compose-v2 || echo docker-compose)"
+    fi
     docker info > /dev/null 2>&1 && return
+    echo "starting Docker" >&2
     service docker start >&2 || true
     for _ in $(seq 30); do
         docker info > /dev/null 2>&1 && return

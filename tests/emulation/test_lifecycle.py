@@ -219,3 +219,10 @@ def test_netem_is_used_exactly_where_the_kernel_has_it(starveri, run_folder):
         assert (done.returncode, "delays by netem" in done.stdout) == (0, True)
     else:
         assert_refused_before_the_start(done, "modprobe sch_netem", "--links delay-line")
+
+
+def test_read_only_settings_are_found_before_the_start():
+    read_only = 'mount --bind -o ro /proc/sys /proc/sys && exec "$@"'
+    command = ["unshare", "--mount", "sh", "-c", read_only, "-", *COMMAND, "run", TOY]
+    done = subprocess.run([*command, "--runtime", "namespaces"], capture_output=True, text=True)
+    assert_refused_before_the_start(done, "/proc/sys is read-only", "STARVERI_HOST_PROC")

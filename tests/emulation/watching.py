@@ -1,5 +1,6 @@
 """Looks at a live network from outside, with none of the controller's own bookkeeping."""
 
+import re
 import socket
 import subprocess
 import time
@@ -130,4 +131,9 @@ def host_network():
         ["ip", "-6", "rule"],
         ["ip", "-6", "route"],
     )
-    return [subprocess.run(c, capture_output=True, text=True, check=True).stdout for c in commands]
+    return [without_timers(subprocess.check_output(command, text=True)) for command in commands]
+
+
+def without_timers(listing):
+    """A route that a router announced counts down, as in "expires 1795sec"."""
+    return re.sub(r" expires -?\d+sec", "", listing)

@@ -9,7 +9,7 @@ from scapy.utils import rdpcap
 from starveri.emulation.journal import read_journal
 
 from starveri import PingResult, load_scenario
-from starveri.capture.layers import AuthOption, label_of
+from starveri.capture.layers import AuthOption, EpicOption, label_of
 from starveri.report.map.replay import replay_html
 from starveri_agent.protocol.session import Route
 from tests.capture.conftest import tshark  # noqa: F401
@@ -46,6 +46,21 @@ def test_scapy_reads_a_capture_and_rebuilds_it():
             assert bytes(packet) == original
             read += 1
     assert read == 8
+
+
+def test_scapy_and_wireshark_read_epics_option_as_it_was(tshark):  # noqa: F811
+    path, read = STORED / "epic.pcap", 0
+    shown = tshark(path, "starveri.epic.satellite")
+    for packet, fields, facts in zip(rdpcap(str(path)), shown, inspected("epic"), strict=True):
+        if facts["kind"] == "epic":
+            satellites = [hop["satellite"] for hop in facts["epic"]["hops"]]
+            assert [hop.satellite for hop in packet[EpicOption].hops] == satellites
+            assert fields["epic.satellite"] == [*map(str, satellites)]
+            original = bytes(packet)
+            packet.clear_cache()
+            assert bytes(packet) == original
+            read += 1
+    assert read
 
 
 def test_wireshark_reads_a_capture(tshark):  # noqa: F811

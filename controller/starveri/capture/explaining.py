@@ -107,13 +107,19 @@ def _protocol_facts(packet: bytes, size: int) -> Facts:
     if kind == option.OPTION_TYPE:
         option.decode(_as_format_2(whole, header_end))
         return {"kind": "starveri", "stamps": _stamps(AuthOption(fields))}
-    if (scheme := baseline_fields.scheme_of(packet)) is not None:
+    if (scheme := baseline_fields.scheme_of(packet)) == epic.SCHEME:
+        return _epic_facts(baseline_fields.any_fields(packet))
+    if scheme is not None:
         return _baseline_facts(scheme, baseline_fields.any_fields(packet), header_end)
     if kind != epic.OPTION_TYPE:
         return {}
-    if len(fields) < 2 + length or length < 24 or (length - 24) % 5:
+    return _epic_facts(fields[2:] if len(fields) == 2 + length else b"")  # format 1
+
+
+def _epic_facts(fields: bytes) -> Facts:
+    if not 24 <= len(fields) < 256 or (len(fields) - 24) % 5:
         return {"kind": "malformed"}
-    read = EpicOption(fields)
+    read = EpicOption(bytes([epic.OPTION_TYPE, len(fields)]) + fields)
     hops = [{"satellite": hop.satellite, "proof": f"{hop.proof:06x}"} for hop in read.hops]
     return {"kind": "epic", "epic": {"time_us": read.time_us, "mac": read.mac.hex(), "hops": hops}}
 

@@ -78,22 +78,36 @@ class EpicHop(_Listed):
     fields_desc: ClassVar[list[Any]] = [ShortField("satellite", 0), X3BytesField("proof", 0)]
 
 
-def _if_epic(field: Any, is_epic: bool = True) -> ConditionalField:
-    return ConditionalField(field, lambda option: (option.optlen != 1) == is_epic)
+def _is_epic(layer: Packet) -> bool:
+    """In format 1 its fields were in the first option itself."""
+    return bool(layer.optlen != 1 or layer.scheme == epic.SCHEME)
+
+
+def _is_in_two_options(layer: Packet) -> bool:
+    return layer.optlen == 1 and _is_epic(layer)
 
 
 class EpicOption(_Option):
-    """Or, with a length of 1, the option that names another baseline, and all options after it."""
+    """The option that names a baseline, with those after it that hold its fields."""
 
     name = "EPIC option"
     fields_desc: ClassVar[list[Any]] = [
         XByteField("otype", epic.OPTION_TYPE),
-        FieldLenField("optlen", None, length_of="hops", fmt="B", adjust=lambda _, n: n + 24),
-        _if_epic(LongField("time_us", 0)),
-        _if_epic(XStrFixedLenField("mac", bytes(16), 16)),
-        PacketListField("hops", [], EpicHop, length_from=lambda p: max(p.optlen - 24, 0)),
-        _if_epic(ByteField("scheme", 0), is_epic=False),
-        _if_epic(StrField("pieces", b""), is_epic=False),
+        FieldLenField("optlen", 1, length_of="hops", fmt="B", adjust=lambda _, n: n + 24),
+        ConditionalField(ByteField("scheme", epic.SCHEME), lambda p: p.optlen == 1),
+        ConditionalField(XByteField("fields_type", option.OPTION_TYPE), _is_in_two_options),
+        ConditionalField(
+            FieldLenField(
+                "fields_len", None, length_of="hops", fmt="B", adjust=lambda _, n: n + 24
+            ),
+            _is_in_two_options,
+        ),
+        ConditionalField(LongField("time_us", 0), _is_epic),
+        ConditionalField(XStrFixedLenField("mac", bytes(16), 16), _is_epic),
+        PacketListField(
+            "hops", [], EpicHop, length_from=lambda p: max((p.fields_len or p.optlen) - 24, 0)
+        ),
+        ConditionalField(StrField("pieces", b""), lambda p: not _is_epic(p)),
     ]
 
 

@@ -4,7 +4,6 @@ import os
 import re
 import signal
 import subprocess
-import tempfile
 from collections.abc import Sequence
 from contextlib import suppress
 from typing import BinaryIO, Self
@@ -34,16 +33,16 @@ class Recording:
         self.packets = self.dropped = 0
 
     def __enter__(self) -> Self:
-        self._messages = tempfile.TemporaryFile("w+", errors="replace")
+        # A pipe too: AppArmor can keep tcpdump from a file that is outside its node's mounts.
         self._process = subprocess.Popen(
             self._command_line,
             stdin=subprocess.DEVNULL,
             stdout=subprocess.PIPE,
-            stderr=self._messages,
+            stderr=subprocess.PIPE,
             start_new_session=True,
         )
-        assert self._process.stdout
-        self._pipe = self._process.stdout
+        assert self._process.stdout and self._process.stderr
+        self._pipe, self._messages = self._process.stdout, self._process.stderr
         try:
             self._header = self._pipe.read(_FILE_HEADER_BYTES)
             if len(self._header) < _FILE_HEADER_BYTES:
@@ -94,8 +93,7 @@ class Recording:
             )
 
     def _said(self) -> str:
-        self._messages.seek(0)
-        return self._messages.read()
+        return self._messages.read().decode(errors="replace")
 
     def _signal(self, number: int) -> None:
         if self._process.returncode is None:

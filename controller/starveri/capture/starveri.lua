@@ -5,7 +5,7 @@ local starveri = Proto("starveri", "StarVeri")
 
 local PREFIX, LABEL_KIND = 0xfd53, 1
 local HOP_BY_HOP, PROBE, SEALED = 0, 253, 254
-local AUTH, EPIC = 0x3e, 0x1e
+local AUTH, EPIC, EPIC_SCHEME = 0x3e, 0x1e, 4
 local BASELINES = { "opt", "icing", "alibi" }
 local NO_LIMIT_US, WRAP_US = 4294967295, 4294967296
 
@@ -148,17 +148,23 @@ local function add_baseline(tree, header)
     return true
 end
 
+-- Format 1 has EPIC's fields in the first option. Now that one names the scheme.
 local function add_epic(tree, header)
-    local length = header:range(3, 1):uint()
+    local start, length = 4, header:range(3, 1):uint()
     if length == 1 then
-        return add_baseline(tree, header)
+        if header:range(4, 1):uint() ~= EPIC_SCHEME then
+            return add_baseline(tree, header)
+        elseif header:range(5, 1):uint() ~= AUTH then
+            return false
+        end
+        start, length = 7, header:range(6, 1):uint()
     end
-    if length < 24 or (length - 24) % 5 ~= 0 or header:len() < length + 4 then
+    if length < 24 or (length - 24) % 5 ~= 0 or header:len() < start + length then
         return false
     end
-    tree:add(fields["epic.time_us"], header:range(4, 8))
-    tree:add(fields["epic.mac"], header:range(12, 16))
-    for at = 28, length, 5 do
+    tree:add(fields["epic.time_us"], header:range(start, 8))
+    tree:add(fields["epic.mac"], header:range(start + 8, 16))
+    for at = start + 24, start + length - 5, 5 do
         local hop = tree:add(fields["epic.satellite"], header:range(at, 2))
         hop:add(fields["epic.proof"], header:range(at + 2, 3))
     end

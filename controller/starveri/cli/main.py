@@ -3,9 +3,11 @@
 import io
 import os
 import sys
+from typing import Annotated
 
 import typer
 
+from starveri.cli import ownership
 from starveri.cli.live import capture, network, programs, run, up
 from starveri.cli.offline import plan, replay, reproduce, scenario, simulate, snapshot, sweep
 from starveri.errors import InputError, StarVeriError
@@ -17,6 +19,26 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
+
+
+def _print_version(is_asked: bool) -> None:
+    if is_asked:
+        from starveri.cli.system import version
+
+        print(version())
+        raise typer.Exit
+
+
+@app.callback()
+def _before_any_command(
+    _: Annotated[
+        bool,
+        typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    pass
+
+
 app.command()(scenario.check)
 app.command("import")(scenario.import_)
 app.command()(scenario.schema)
@@ -58,3 +80,5 @@ def main() -> None:
         # The reader left, as `head` does. Keep the interpreter's last flush quiet too.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         sys.exit(1)
+    finally:
+        ownership.hand_over()

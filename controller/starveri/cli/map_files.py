@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from starveri.cli.options import say
+from starveri.cli.ownership import as_output
 from starveri.errors import InputError, StarVeriError
 
 if TYPE_CHECKING:
@@ -20,7 +21,8 @@ if TYPE_CHECKING:
     from starveri.scenario.model import Scenario
 
 HtmlOption = Annotated[
-    Path | None, typer.Option(metavar="FILE.html", help="Also write a replay on the map.")
+    Path | None,
+    typer.Option(metavar="FILE.html", callback=as_output, help="Also write a replay on the map."),
 ]
 ForceOption = Annotated[bool, typer.Option("--force", help="Overwrite the map's file.")]
 
@@ -39,10 +41,17 @@ def save_picture(
     _check_target(path, overwrite)
     from starveri.report.map.picture import map_picture
 
-    with warnings.catch_warnings(record=True) as caught:
+    with noting_missing_letters():
         save(path, map_picture(scenario, snapshot, plans, file_format, whole_world))
-    if any("missing from font" in str(warning.message) for warning in caught):
-        say("warning: the font lacks letters of a name. Set font.family in your matplotlibrc.")
+
+
+@contextmanager
+def noting_missing_letters() -> Iterator[None]:
+    """One note, in place of matplotlib's warning for each letter."""
+    with warnings.catch_warnings(record=True) as caught:
+        yield
+    if any("missing from" in str(warning.message) for warning in caught):
+        say("note: no font here has all the letters of a name. Install one, such as fonts-noto.")
 
 
 @contextmanager

@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from starveri.evaluation.findings import Chart, Panel
+from starveri.report.fonts import add_fallback_fonts
 
 # Okabe and Ito's colours, which colour-blind readers tell apart. Markers repeat the distinction.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#F0E442", "#000000")
@@ -59,8 +60,9 @@ def encoded(figure: Figure, kind: str, **options: Any) -> bytes:
     """The same figure gives the same bytes: no date, and no random ids."""
     content = io.BytesIO()
     metadata = {"svg": {"Date": None}, "pdf": {"CreationDate": None}}.get(kind)
-    # Publishers refuse the default Type 3 fonts.
-    with matplotlib.rc_context({"svg.hashsalt": "starveri", "pdf.fonttype": 42}):
+    # Publishers refuse the default Type 3 fonts, but only TrueType can be embedded otherwise.
+    font_type = 42 if add_fallback_fonts(figure) else 3
+    with matplotlib.rc_context({"svg.hashsalt": "starveri", "pdf.fonttype": font_type}):
         figure.savefig(content, format=kind, metadata=metadata, **options)
     return content.getvalue()
 

@@ -26,6 +26,10 @@ def fingerprint(settings: str, code: Iterable[str]) -> str:
     return hashlib.sha256(repr(made_by).encode()).hexdigest()[:24]
 
 
+def code_digest(code: Iterable[str]) -> str:
+    return hashlib.sha256("".join(map(_source_digest, code)).encode()).hexdigest()
+
+
 @cache
 def versions() -> dict[str, str]:
     python = f"{sys.version_info.major}.{sys.version_info.minor}"

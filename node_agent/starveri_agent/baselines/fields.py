@@ -8,7 +8,7 @@ from hashlib import sha256
 from starveri_agent.protocol import epic, ipv6, option
 from starveri_agent.protocol.verdict import Reason, RejectedError
 
-NAMES = {1: "opt", 2: "icing", 3: "alibi"}  # users' own take 128 and up
+NAMES = {1: "opt", 2: "icing", 3: "alibi", epic.SCHEME: "epic"}  # users' own take 128 and up
 _PIECE_BYTES, _MOST_PIECES = 255, 7
 MOST_BYTES = _PIECE_BYTES * _MOST_PIECES
 _TAG = bytes([epic.OPTION_TYPE, 1])

@@ -3,20 +3,25 @@
 Its fields are 24 + 5 N bytes for N satellites: a time (8), a MAC for the destination (16), and for
 each satellite its id (2) and a proof (3). The satellite replaces the proof with the next three
 bytes of the same MAC, and the destination's MAC covers those replacements.
+
+They change on the way, so they lie in an option of the changeable type, as StarVeri's do. An option
+of one byte before it names the scheme.
 """
 
 from hmac import compare_digest
 
-from starveri_agent.protocol import ipv6
+from starveri_agent.protocol import ipv6, option
 from starveri_agent.protocol.session import Route, Session
 from starveri_agent.protocol.verdict import Reason, RejectedError
 
-OPTION_TYPE = 0x1E  # the other experimental type that routers skip (RFC 4727)
+OPTION_TYPE = 0x1E  # names a baseline: experimental, skippable and unchanging (RFC 4727)
+SCHEME = 4
 MAX_SATELLITES = 46  # an option's length is one byte
 
-_TIME = slice(44, 52)
-_DESTINATION_MAC = slice(52, 68)
-_HOPS_AT = 68
+_OPTIONS = bytes([OPTION_TYPE, 1, SCHEME, option.OPTION_TYPE])
+_TIME = slice(47, 55)
+_DESTINATION_MAC = slice(55, 71)
+_HOPS_AT = 71
 _HOP_BYTES = 5
 
 
@@ -25,7 +30,7 @@ def key_holders(route: Route) -> dict[int, tuple[int, ...]]:
 
 
 def header_bytes(satellite_count: int) -> int:
-    return -(-(4 + 24 + _HOP_BYTES * satellite_count) // 8) * 8
+    return -(-(7 + 24 + _HOP_BYTES * satellite_count) // 8) * 8
 
 
 def stamp_at_source(packet: bytes, session: Session, now_us: int) -> bytes:
@@ -39,7 +44,7 @@ def stamp_at_source(packet: bytes, session: Session, now_us: int) -> bytes:
         expected += end.to_bytes(2) + mac[3:]
     fields = time + session.keys[0].mac(time + expected + bytes([next_header]) + payload, 16) + sent
     size = header_bytes(len(route.leg_ends))
-    header = bytes([next_header, size // 8 - 1, OPTION_TYPE, len(fields)]) + fields
+    header = bytes([next_header, size // 8 - 1, *_OPTIONS, len(fields)]) + fields
     return ipv6.rebuild(
         packet, route.labels[0], ipv6.HOP_BY_HOP, header.ljust(size, b"\0") + payload
     )
@@ -79,7 +84,5 @@ def _require_layout(packet: bytes, route: Route) -> None:
     if packet[ipv6.NEXT_HEADER_AT] != ipv6.HOP_BY_HOP:
         raise RejectedError(Reason.NO_OPTION)
     size = header_bytes(len(route.leg_ends))
-    if len(packet) < ipv6.HEADER_BYTES + size or packet[41:43] != bytes(
-        [size // 8 - 1, OPTION_TYPE]
-    ):
+    if len(packet) < ipv6.HEADER_BYTES + size or packet[41:46] != bytes([size // 8 - 1, *_OPTIONS]):
         raise RejectedError(Reason.MALFORMED)

@@ -173,9 +173,10 @@ def test_epics_fields_are_what_the_format_says(plain_scapy):
     after = b"".join(s.to_bytes(2) + macs[s][3:] for s in PATH)
     whole = mac(session_key(0, 81, 80, PATH), time + after + b"\x3a" + bytes(ping())[40:], 16)
     for packet, hops in ((sent, before), (last, after)):
-        first = IPv6(packet)[IPv6ExtHdrHopByHop].options[0]
-        assert (first.otype, first.optdata) == (epic.OPTION_TYPE, time + whole + hops)
-        assert first.optlen == 24 + 5 * len(PATH)
+        name, fields, *_ = IPv6(packet)[IPv6ExtHdrHopByHop].options
+        assert (name.otype, name.optdata) == (epic.OPTION_TYPE, b"\4")
+        assert (fields.optdata, fields.optlen) == (time + whole + hops, 24 + 5 * len(PATH))
+        assert fields.otype == 0x3E  # its third bit says that it changes on the way (RFC 8200)
 
 
 def test_a_stop_answers_traceroute_with_a_valid_error():

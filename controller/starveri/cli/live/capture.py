@@ -14,6 +14,7 @@ from starveri.cli import options
 from starveri.cli.live import options as live_options
 from starveri.cli.live.network import ask
 from starveri.cli.options import say
+from starveri.cli.ownership import as_output
 from starveri.errors import InputError
 
 _MAX_DURATION_S = 365 * 86_400
@@ -27,7 +28,10 @@ _KINDS = {
 def capture(
     node: live_options.NodeArgument,
     output: Annotated[
-        Path, typer.Option("--output", "-o", help="The pcap to write; - is standard output.")
+        Path,
+        typer.Option(
+            "--output", "-o", callback=as_output, help="The pcap to write; - is standard output."
+        ),
     ],
     neighbour: Annotated[
         str | None, typer.Argument(help="With a neighbour, only the link between the two.")

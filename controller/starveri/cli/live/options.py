@@ -5,6 +5,7 @@ from typing import Annotated, Literal
 
 import typer
 
+from starveri.cli.ownership import as_output
 from starveri.emulation.host.backends import DatapathName, LinksName, RuntimeName
 
 NodeArgument = Annotated[str, typer.Argument(help="A satellite's id, or a place.")]
@@ -30,5 +31,7 @@ CountOption = Annotated[int, typer.Option("--count", "-c", help="Echo requests t
 IntervalOption = Annotated[float, typer.Option("--interval", "-i", help="Seconds between them.")]
 ResultsOption = Annotated[
     Path | None,
-    typer.Option("--output", help="Write each step and ping to this file as JSON lines."),
+    typer.Option(
+        "--output", callback=as_output, help="Write each step and ping to this file as JSON lines."
+    ),
 ]

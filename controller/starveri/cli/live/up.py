@@ -141,14 +141,17 @@ def down(
 
 
 def doctor(as_json: options.JsonOption = False) -> None:
-    """Show what this host has and lacks for a live network, with the fix."""
+    """Show what a bug report needs, and what this host lacks for a live network, with the fix."""
+    from starveri.cli import system
     from starveri.emulation.host import preflight
 
-    findings = preflight.examine()
+    findings, about = preflight.examine(), system.description()
     is_ready = not any(finding.problem and finding.is_needed for finding in findings)
     if as_json:
-        options.print_json({"ready": is_ready, "findings": [f._asdict() for f in findings]})
+        listed = [finding._asdict() for finding in findings]
+        options.print_json({"ready": is_ready, "findings": listed, "system": about})
     else:
+        print(*(f"{subject:11}{text}" for subject, text in about.items()), "", sep="\n")
         for subject, problem, is_needed in findings:
             state = "ok" if not problem else "MISSING" if is_needed else "absent"
             print(f"{state:8}{subject}" + (f": {problem}" if problem else ""))

@@ -9,6 +9,7 @@ import typer
 
 from starveri.cli import options
 from starveri.cli.map_files import ForceOption, save_picture
+from starveri.cli.ownership import as_output
 
 if TYPE_CHECKING:
     from collections.abc import Iterator
@@ -25,7 +26,10 @@ def plan(
     threshold: options.ThresholdOption = None,
     theta: options.ThetaOption = None,
     map_file: Annotated[
-        Path | None, typer.Option("--map", help="Also draw it, as a .png, .svg or .pdf file.")
+        Path | None,
+        typer.Option(
+            "--map", callback=as_output, help="Also draw it, as a .png, .svg or .pdf file."
+        ),
     ] = None,
     whole_world: Annotated[
         bool, typer.Option("--whole-world", help="Do not crop the map to the flows.")

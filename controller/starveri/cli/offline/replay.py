@@ -9,6 +9,7 @@ import typer
 from starveri.cli import options
 from starveri.cli.map_files import ForceOption, check_page, save
 from starveri.cli.options import say
+from starveri.cli.ownership import as_output
 
 
 def replay(
@@ -16,7 +17,9 @@ def replay(
     results: Annotated[
         Path, typer.Argument(metavar="RESULTS", help="The --output file of run, up or simulate.")
     ],
-    output: Annotated[Path, typer.Option(metavar="FILE.html", help="The page to write.")],
+    output: Annotated[
+        Path, typer.Option(metavar="FILE.html", callback=as_output, help="The page to write.")
+    ],
     from_s: Annotated[
         float | None, typer.Option("--from", help="Leave out what came before this second.")
     ] = None,

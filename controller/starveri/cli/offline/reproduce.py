@@ -5,17 +5,23 @@ from typing import Annotated
 
 import typer
 
+from starveri.cli.map_files import noting_missing_letters
 from starveri.cli.offline.progress import progress_bars
 from starveri.cli.offline.resuming import resumable
 from starveri.cli.offline.workers import ClusterOption, JobsOption, job_count
 from starveri.cli.options import open_scenario, say
+from starveri.cli.ownership import as_output
 from starveri.errors import InputError, StarVeriError
 
 
 def reproduce(
     output: Annotated[
         Path,
-        typer.Option(metavar="FOLDER", help="For the report, and the work that a rerun reuses."),
+        typer.Option(
+            metavar="FOLDER",
+            callback=as_output,
+            help="For the report, and the work that a rerun reuses.",
+        ),
     ] = Path("reproduction"),
     only: Annotated[
         list[str] | None,
@@ -89,7 +95,8 @@ def reproduce(
             result = running.reproduce(
                 study, experiments, store, jobs=jobs, live=live, progress=progress, cluster=cluster
             )
-        print(write_report(result, folder, name))
+        with noting_missing_letters():
+            print(write_report(result, folder, name))
 
     if result.failures:
         failures = "".join(f"\n  {trial}: {why}" for trial, why in result.failures.items())

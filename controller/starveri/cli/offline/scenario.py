@@ -8,6 +8,7 @@ from typing import Annotated
 import typer
 
 from starveri.cli import options
+from starveri.cli.ownership import as_output
 from starveri.errors import InputError
 
 
@@ -34,7 +35,10 @@ def import_(
         Path, typer.Argument(metavar="CONFIG", help="StarryNet's config.json, or Celestial's TOML.")
     ],
     output: Annotated[
-        Path | None, typer.Option("--output", "-o", help="Write this file, not standard output.")
+        Path | None,
+        typer.Option(
+            "--output", "-o", callback=as_output, help="Write this file, not standard output."
+        ),
     ] = None,
     force: Annotated[bool, typer.Option("--force", help="Replace the file if it exists.")] = False,
 ) -> None:

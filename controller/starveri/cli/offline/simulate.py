@@ -17,6 +17,7 @@ from starveri.cli import options
 from starveri.cli.map_files import HtmlOption, replayed
 from starveri.cli.offline.progress import progress_bars
 from starveri.cli.offline.workers import ClusterOption, JobsOption, job_count
+from starveri.cli.ownership import as_output
 from starveri.errors import InputError, StarVeriError
 
 if TYPE_CHECKING:
@@ -28,7 +29,10 @@ def simulate(
     source: options.ScenarioArgument,
     as_json: options.JsonOption = False,
     output: Annotated[
-        Path | None, typer.Option(metavar="FILE.csv", help="Write a row for each flow and step.")
+        Path | None,
+        typer.Option(
+            metavar="FILE.csv", callback=as_output, help="Write a row for each flow and step."
+        ),
     ] = None,
     html: HtmlOption = None,
     force: Annotated[bool, typer.Option("--force", help="Overwrite the output files.")] = False,

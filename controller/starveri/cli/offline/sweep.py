@@ -1,6 +1,5 @@
 """`starveri sweep`: a scenario under every combination of some values, as a table and a chart."""
 
-import warnings
 from functools import partial
 from pathlib import Path
 from typing import Annotated
@@ -8,10 +7,12 @@ from typing import Annotated
 import typer
 
 from starveri.cli import options
+from starveri.cli.map_files import noting_missing_letters
 from starveri.cli.offline.progress import progress_bars
 from starveri.cli.offline.resuming import resumable
 from starveri.cli.offline.workers import ClusterOption, JobsOption, job_count
 from starveri.cli.options import say
+from starveri.cli.ownership import as_output
 
 
 def sweep(
@@ -26,7 +27,11 @@ def sweep(
     ],
     output: Annotated[
         Path,
-        typer.Option(metavar="FOLDER", help="For the results, and the work that a rerun reuses."),
+        typer.Option(
+            metavar="FOLDER",
+            callback=as_output,
+            help="For the results, and the work that a rerun reuses.",
+        ),
     ] = Path("sweep"),
     steps: Annotated[
         int | None, typer.Option(min=1, help="Run this many steps instead of the whole duration.")
@@ -66,10 +71,8 @@ def sweep(
 
         table = sweep_table(variations, combinations, result.flows)
         chart = sweep_chart(variations, combinations, result.flows)
-        with warnings.catch_warnings(record=True) as caught:
+        with noting_missing_letters():
             paths = write_sweep(table, chart, folder)
-        if any("missing from font" in str(warning.message) for warning in caught):
-            say("warning: the font lacks letters of a name. Set font.family in your matplotlibrc.")
         if chart.note:
             say(f"note: {chart.note}")
         print(*paths, sep="\n")

@@ -2,6 +2,7 @@
 
 import importlib.util
 import os
+import platform
 import shutil
 import sys
 from collections.abc import Callable
@@ -19,7 +20,7 @@ MOST_NODES_IN_DOCKER_UNASKED = 200
 
 _MB_PER_NODE = {"docker": 35.0, "namespaces": 0.8}
 _BASE_MB = 250
-_DESCRIPTORS_PER_NODE = {"docker": 4, "namespaces": 3}
+_DESCRIPTORS_PER_NODE = {"docker": 5, "namespaces": 3}
 _SPARE_DESCRIPTORS = 256
 _PACKAGES = {"nsenter": "util-linux", "unshare": "util-linux", "ping": "iputils-ping"}
 
@@ -42,12 +43,13 @@ def examine() -> list[Finding]:
     ]
     if not findings[1].problem:
         findings.append(Finding("IPv6, veth, queues and policy routing", _no_kernel_basics()))
+        findings.append(Finding("settings of namespaces", _no_sysctls(), is_needed=False))
         findings.append(Finding("netem", _no_netem(), is_needed=False))
         findings.append(Finding("eBPF", _no_ebpf(), is_needed=False))
     findings.append(Finding("the compiled core", _no_core(), is_needed=False))
     no_bird = None if shutil.which("bird") else "OSPF in namespaces needs `sudo apt install bird2`."
     findings.append(Finding("BIRD", no_bird, is_needed=False))
-    return [*findings, Finding("Docker", no_docker(), is_needed=False)]
+    return [*findings, Finding("Docker", no_local_docker(), is_needed=False)]
 
 
 def choose(
@@ -76,10 +78,10 @@ def choose(
     for lack in (_not_linux, _no_rights, _no_netfilterqueue):
         _require(lack())
     if runtime == "docker" or image_key:
-        _require(no_docker())
+        _require(no_local_docker())
         runtime = "docker"
     elif runtime is None:
-        suits_docker = nodes <= MOST_NODES_IN_DOCKER_UNASKED and not no_docker()
+        suits_docker = nodes <= MOST_NODES_IN_DOCKER_UNASKED and not no_local_docker()
         runtime = "docker" if suits_docker else "namespaces"
     for tool in ["nsenter"] if runtime == "docker" else _PACKAGES:
         _require(_no_tool(tool))
@@ -87,6 +89,7 @@ def choose(
     _require(_too_few_descriptors(nodes * per_node + _SPARE_DESCRIPTORS))
     _require(_too_little_memory(_BASE_MB + nodes * _MB_PER_NODE[runtime], runtime))
     _require(_no_kernel_basics())
+    _require(_no_sysctls() if runtime == "namespaces" else None)
     if links in _LINKS_LACKS:
         _require(_LINKS_LACKS[links]())
     elif links is None and not _no_netem():
@@ -125,6 +128,7 @@ def worker_lack(nodes: int) -> str | None:
         or _too_few_descriptors(descriptors)
         or _too_little_memory(_BASE_MB + nodes * _MB_PER_NODE["namespaces"], "namespaces")
         or _no_kernel_basics()
+        or _no_sysctls()
         or _no_ebpf()
         or _no_vxlan()
         or _no_core()
@@ -164,8 +168,9 @@ def _no_netfilterqueue() -> str | None:
     if importlib.util.find_spec("netfilterqueue"):
         return None
     return (
-        "the Python package NetfilterQueue is missing. Run `sudo apt install gcc python3-dev"
-        " libnetfilter-queue-dev`, then `pip install NetfilterQueue`."
+        "the Python package NetfilterQueue is missing. Run `scripts/install` in the checkout, or"
+        " `sudo apt install gcc python3-dev libnetfilter-queue-dev` and then"
+        f" `{sys.executable} -m pip install NetfilterQueue`."
     )
 
 
@@ -183,6 +188,30 @@ def no_docker() -> str | None:
     except StarVeriError as error:
         return str(error)
     return None
+
+
+def no_local_docker() -> str | None:
+    """For nodes as containers, which the controller must be able to enter."""
+    from starveri.emulation.host.runtimes import engine, whereabouts
+
+    try:
+        with closing(engine.connect()) as client:
+            info = client.info()
+    except (StarVeriError, *engine.ENGINE_ERRORS) as error:
+        return str(error)
+    address = os.environ.get("DOCKER_HOST", "")
+    return whereabouts.why_elsewhere(info, address, whereabouts.in_container())
+
+
+def _no_sysctls() -> str | None:
+    from starveri.emulation.host.runtimes.namespaces import can_write_sysctls
+
+    if can_write_sysctls():
+        return None
+    return (
+        "/proc/sys is read-only here, as in a container. Start it with `-v"
+        " /proc/sys/net:/host/proc/sys/net -e STARVERI_HOST_PROC=/host/proc`, as Compose does."
+    )
 
 
 def _too_few_descriptors(needed: int) -> str | None:
@@ -224,11 +253,15 @@ def _available_mb(counts_own_limit: bool) -> float:
 def _no_kernel_basics() -> str | None:
     from starveri.emulation.host.kernel import trial
 
-    return _refusal(
-        trial.try_basics,
-        "Load its modules (`sudo modprobe -a ipv6 veth nf_tables nft_compat xt_NFQUEUE"
-        " nfnetlink_queue`), or boot your distribution's usual kernel.",
-    )
+    return _refusal(trial.try_basics, modules_fix(platform.release()))
+
+
+def modules_fix(kernel_release: str) -> str:
+    modules = "ipv6 veth nf_tables nft_compat xt_NFQUEUE nfnetlink_queue"
+    other = "boot your distribution's usual kernel"
+    if "microsoft" in kernel_release.lower():
+        other = "run `wsl --update` in Windows: WSL 2's present kernel has them, and WSL 1 has none"
+    return f"Load its modules (`sudo modprobe -a {modules}`), or {other}."
 
 
 def _no_netem() -> str | None:

@@ -1,6 +1,7 @@
 """Turns each step's plans into sessions, ahead of time, and keeps the links in step."""
 
 import math
+import time
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, field, replace
 from itertools import count
@@ -25,6 +26,7 @@ from starveri.emulation.scheduling.session import (
 )
 from starveri.emulation.scheduling.topology import Topology
 from starveri.emulation.schemes import Scheme, baseline_of
+from starveri.errors import StarVeriError
 from starveri.planning.alibi import AlibiPlanner
 from starveri.planning.plan import Plan, Segment
 from starveri.planning.planner import Planner, plan_flows
@@ -36,6 +38,8 @@ from starveri_agent.protocol.timing import limit_us
 
 # Sources hold plans this far ahead, which is how long they send after losing the controller.
 LOOKAHEAD_S = 2.0
+_STEPS_TO_JUDGE = 10
+_MOST_LAPSES = 3  # one is a stall
 _REPORTS_US = 500_000  # time for the last packets' reports to come in
 _SYNC_PATIENCE_S = 1.0
 _NO_DAEMON = 'no routing daemon runs. Add [routing] protocol = "ospf" to the scenario'
@@ -81,6 +85,7 @@ class Scheduler:
         self._by_key: dict[Hashable, Session] = {}
         self._numbers = count(1)
         self._generation = 0
+        self._lapses = 0  # steps in a row that began after all plans had run out
 
     @property
     def current(self) -> LiveStep:
@@ -88,6 +93,11 @@ class Scheduler:
 
     def enter(self, index: int) -> None:
         """Begin a step: the links take its delays, and the steps ahead are made ready."""
+        self._lapses = 0 if index in self._steps else self._lapses + 1
+        if self._lapses > _MOST_LAPSES:
+            raise self._too_slow(
+                (index - self.index) * self.clock.scenario.step_s / len(self._window())
+            )
         self.index = index
         if index not in self._steps:
             self._prepare([index], at_once=True)
@@ -130,6 +140,13 @@ class Scheduler:
         absent = Outage(frozenset(node for node in self.absent if node < self.nodes.router_count))
         return (self.clock.scenario.outage_at(time_s) - self._recovered) | self._failed | absent
 
+    def _too_slow(self, work_s: float) -> StarVeriError:
+        return StarVeriError(
+            f"this host cannot keep a step of {self.clock.scenario.step_s:g} s: each takes about"
+            f" {work_s:.2g} s, so plans run out. Raise step_s to {2 * work_s:.1g} or more, or use"
+            " fewer flows."
+        )
+
     def _risk_satellites(self) -> set[int]:
         return {s for step in self._steps.values() for s in step.snapshot.risk_satellites}
 
@@ -144,7 +161,16 @@ class Scheduler:
         return self.clock.start_us(step.index), self.clock.start_us(step.index + 1)
 
     def _prepare(self, indices: list[int], at_once: bool = False) -> None:
-        steps = [self._plan(index) for index in indices]
+        steps, began_s = [], time.thread_time()
+        for index in indices:
+            steps.append(self._plan(index))
+            # Processor time, so that a stall is not taken for it.
+            spent_s, planned_s = (
+                time.thread_time() - began_s,
+                len(steps) * self.clock.scenario.step_s,
+            )
+            if len(steps) > _STEPS_TO_JUDGE and spent_s > max(planned_s, LOOKAHEAD_S):
+                raise self._too_slow(spent_s / len(steps))
         for step in steps:
             for direction, plan in step.plans.items():
                 if plan.ok:

@@ -1,6 +1,7 @@
 """Serves the live map on the host's loopback. It only reads."""
 
 import errno
+import os
 import socketserver
 import sys
 import threading
@@ -21,6 +22,8 @@ from starveri.report.map.world import world_json
 from starveri.scenario.model import Scenario
 
 DEFAULT_PORT = 8053
+# Set in a container whose port Docker publishes on loopback. Requests then come to its own address.
+PUBLISHED_PORT_VARIABLE = "STARVERI_PUBLISHED_MAP_PORT"
 _LOOPBACK = "127.0.0.1"
 _OWN_HOSTS = (_LOOPBACK, "localhost")
 _MAX_CONNECTIONS = 32  # each one is a thread beside the network's clock
@@ -41,8 +44,13 @@ class MapServer(socketserver.ThreadingTCPServer):
         self._sky, self._layout = Sky(scenario), lay_out(scenario.shells)
         self._connections = threading.Semaphore(_MAX_CONNECTIONS)
         self.page = live_page()
+        address = _LOOPBACK
+        if published := os.environ.get(PUBLISHED_PORT_VARIABLE):
+            if not (published.isascii() and published.isdigit() and int(published) < 65536):
+                raise InputError(f"{PUBLISHED_PORT_VARIABLE} is {published!r}. Give a port.")
+            address, port = "", int(published) if port is None else port
         try:
-            super().__init__((_LOOPBACK, DEFAULT_PORT if port is None else port), _Handler)
+            super().__init__((address, DEFAULT_PORT if port is None else port), _Handler)
         except OSError as error:
             if port is not None or error.errno != errno.EADDRINUSE:
                 raise InputError(

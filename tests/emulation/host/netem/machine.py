@@ -3,6 +3,7 @@
 The guest has no network device. It sees /usr, the checkout and the environment, all read-only.
 """
 
+import hashlib
 import os
 import re
 import shlex
@@ -14,7 +15,6 @@ from pathlib import Path
 
 CHECKOUT = Path(__file__).resolve().parents[4]
 TOOLS = {
-    "qemu-system-x86_64": "qemu-system-x86",
     "busybox": "busybox-static",
     "tc": "iproute2",
     "apt-get": "apt",
@@ -61,12 +61,36 @@ def kernel_package():
     return found and found[1]
 
 
+def _cache():
+    cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "starveri")
+    cache.mkdir(parents=True, exist_ok=True)
+    return cache
+
+
+def _qemu():
+    """The machine's own, or else one unpacked: to install it, apt may remove a newer qemu-img."""
+    if shutil.which("qemu-system-x86_64"):
+        return ["qemu-system-x86_64"]
+    plan = _run("apt-get", "install", "--simulate", "--no-install-recommends", "qemu-system-x86")
+    packages = re.findall(r"(?m)^Inst (\S+)", plan.decode())
+    root = _cache() / f"qemu-{hashlib.sha256(repr(packages).encode()).hexdigest()[:12]}"
+    if not root.is_dir():
+        with tempfile.TemporaryDirectory(dir=root.parent) as scratch:
+            _run("apt-get", "download", *packages, cwd=scratch)
+            for package in Path(scratch).glob("*.deb"):
+                _run("dpkg-deb", "--extract", package, Path(scratch, "root"))
+            Path(scratch, "root").rename(root)
+    libraries = [root / folder / "x86_64-linux-gnu" for folder in ("usr/lib", "lib")]
+    found = f"LD_LIBRARY_PATH={libraries[0]}:{libraries[1]}", f"QEMU_MODULE_DIR={libraries[0]}/qemu"
+    firmware = [word for name in ("qemu", "seabios") for word in ("-L", root / "usr/share" / name)]
+    return ["env", *found, root / "usr/bin/qemu-system-x86_64", *firmware]
+
+
 def unpacked_kernel(package):
     """A cached folder with `vmlinuz` and `lib/modules`. Nothing is installed."""
-    cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "starveri")
+    cache = _cache()
     if (cache / package).is_dir():
         return cache / package
-    cache.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=cache) as scratch:
         whole, kept = Path(scratch, "whole"), Path(scratch, "kept")
         _run("apt-get", "download", package, cwd=scratch)
@@ -109,7 +133,7 @@ def _initial_files(root, kernel, module):
 def run_module(kernel, module, folder, timeout_s):
     """What the module printed. If it fails, the error has the guest's console."""
     (folder / "initrd").write_bytes(_initial_files(folder / "root", kernel, module))
-    command = ["qemu-system-x86_64", "-nodefaults", "-no-reboot", "-display", "none"]
+    command = [*_qemu(), "-nodefaults", "-no-reboot", "-display", "none"]
     command += ["-nic", "none", "-accel", "tcg", "-cpu", "Nehalem", "-m", "1024"]
     # While the guest computes, its clock counts instructions, so a busy host cannot make it late.
     command += ["-icount", "shift=0"]

@@ -14,7 +14,7 @@ import docker
 from starveri.emulation import processes
 from starveri.emulation.host.interface import NodeKind, NodeSpec
 from starveri.emulation.host.kernel.stack import Stack
-from starveri.emulation.host.runtimes import image, janitor
+from starveri.emulation.host.runtimes import image, janitor, whereabouts
 from starveri.emulation.host.runtimes.engine import (
     ENGINE_ERRORS,
     NETWORK_LABEL,
@@ -34,6 +34,8 @@ from starveri_agent.channel import AGENT_SOCKET
 PARALLEL_STARTS = 4
 _AGENT_PATIENCE_S = 120
 _MOST_CPU_SHARES = 262_144
+_NAMESPACES = {"mount": "mnt", "uts": "uts", "net": "net", "pid": "pid"}
+_GONE = FileNotFoundError, ProcessLookupError
 _PATH_IN_IMAGE = "PATH=/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin"
 
 
@@ -49,6 +51,8 @@ class DockerRuntime:
         say: Callable[[str], None],
     ) -> None:
         self._api = client.api
+        self._security_options = whereabouts.security_options(client.info())
+        self._engines_path = cache(partial(whereabouts.engines_path, client.api))
         self._base = base
         self._image_on = cache(partial(image.node_image, client, say=say))
         self._kinds: dict[int, NodeKind] = {}
@@ -58,6 +62,7 @@ class DockerRuntime:
         self._network_name = network_name
         self._run = secrets.token_hex(3)
         self._pids: dict[int, int] = {}
+        self._processes: dict[int, int] = {}  # descriptors, which unlike ids are never another's
         self._pool = ThreadPoolExecutor(PARALLEL_STARTS)
         self._to_janitor, theirs = socket.socketpair()
         with theirs:
@@ -67,15 +72,30 @@ class DockerRuntime:
 
     def start(self, specs: Sequence[NodeSpec]) -> Iterator[tuple[NodeSpec, Stack]]:
         self._images |= {spec.node: self._image_on(spec.image or self._base) for spec in specs}
-        for spec, pid in zip(specs, self._pool.map(self._run_container, specs), strict=True):
-            self._kinds[spec.node], self._pids[spec.node] = spec.kind, pid
+        started = self._pool.map(self._run_container, specs)
+        for spec, (pid, container_id) in zip(specs, started, strict=True):
             try:
+                self._hold(spec, pid, container_id)
                 self._write_names(spec.node)
-                yield spec, Stack(os.open(f"/proc/{pid}/ns/net", os.O_RDONLY))
-            except FileNotFoundError:
+                yield spec, Stack(os.open("ns/net", os.O_RDONLY, dir_fd=self._processes[spec.node]))
+            except _GONE:
                 raise self._agent_is_gone(spec.node) from None
 
-    def _run_container(self, spec: NodeSpec) -> int:
+    def _hold(self, spec: NodeSpec, pid: int, container_id: str) -> None:
+        try:
+            process = whereabouts.open_process(pid, container_id)
+        except StarVeriError:
+            if self._api.containers(quiet=True, filters={"id": container_id}):
+                raise
+            raise self._agent_is_gone(spec.node) from None
+        if spec.node in self._processes:  # in place, as other threads may be using the number
+            os.dup2(process, self._processes[spec.node], inheritable=False)
+            os.close(process)
+        self._kinds[spec.node] = spec.kind
+        self._processes.setdefault(spec.node, process)
+        self._pids[spec.node] = pid
+
+    def _run_container(self, spec: NodeSpec) -> tuple[int, str]:
         role = f"{spec.kind}-{spec.node}"
         # A container that is being replaced may still hold its name.
         again = f"-{secrets.token_hex(2)}" if spec.node in self._pids else ""
@@ -84,12 +104,14 @@ class DockerRuntime:
             network_mode="none",
             cap_drop=["ALL"],
             cap_add=["NET_ADMIN", "NET_RAW"],
-            security_opt=["no-new-privileges"],
+            security_opt=self._security_options,
             sysctls=SYSCTLS[spec.kind],
             cpu_shares=_MOST_CPU_SHARES,
             log_config={"type": "none"},
             mounts=[
-                docker.types.Mount(mount.target, mount.source, "bind", not mount.writable)
+                docker.types.Mount(
+                    mount.target, self._engines_path(mount.source), "bind", not mount.writable
+                )
                 for mount in spec.mounts
             ],
         )
@@ -107,7 +129,7 @@ class DockerRuntime:
             found = self._api.inspect_container(container)
             folder = f"--chdir={found['Config']['WorkingDir'] or '/'}"
             self._settings[spec.node] = [folder, _PATH_IN_IMAGE, *(found["Config"]["Env"] or [])]
-            return int(found["State"]["Pid"])
+            return int(found["State"]["Pid"]), found["Id"]
         except ENGINE_ERRORS as error:
             raise StarVeriError(f"Docker could not start {role}: {error}") from None
 
@@ -134,8 +156,9 @@ class DockerRuntime:
 
     def command_prefix(self, node: int, stack: Stack) -> list[str]:
         # `docker exec` takes a tenth of a second, and needs Docker's own command.
-        spaces = ["--mount", "--uts", "--net", "--pid"]
-        return ["nsenter", f"--target={self._pids[node]}", *spaces, "/usr/bin/env", _PATH_IN_IMAGE]
+        held = f"/proc/{os.getpid()}/fd/{self._processes[node]}/ns"
+        spaces = [f"--{option}={held}/{name}" for option, name in _NAMESPACES.items()]
+        return ["nsenter", *spaces, "/usr/bin/env", _PATH_IN_IMAGE]
 
     def program_prefix(self, spec: NodeSpec, stack: Stack) -> list[str]:
         return [*self.command_prefix(spec.node, stack)[:-1], *self._settings[spec.node]]
@@ -143,14 +166,14 @@ class DockerRuntime:
     def add_names(self, lines: str) -> None:
         self._names += lines
         for node in list(self._pids):
-            with suppress(FileNotFoundError):  # it has stopped, and its successor gets them all
+            with suppress(*_GONE):  # it has stopped, and its successor gets them all
                 self._write_names(node)
 
     def config_path(self, node: int) -> str:
         return f"{DAEMON_FOLDER}/{CONFIG_NAME}"
 
     def write_config(self, node: int, text: str) -> None:
-        with suppress(FileNotFoundError), self._folder_on(node, DAEMON_FOLDER) as folder:
+        with suppress(*_GONE), self._folder_on(node, DAEMON_FOLDER) as folder:
             _write(folder, f"{CONFIG_NAME}.new", text)
             os.rename(f"{CONFIG_NAME}.new", CONFIG_NAME, src_dir_fd=folder, dst_dir_fd=folder)
 
@@ -161,7 +184,7 @@ class DockerRuntime:
     @contextmanager
     def _folder_on(self, node: int, path: str) -> Iterator[int]:
         """Follows no symbolic link, as one in the container would lead to the host's files."""
-        folder = os.open(f"/proc/{self._pids[node]}/root", os.O_DIRECTORY)
+        folder = os.open("root", os.O_DIRECTORY, dir_fd=self._processes[node])
         try:
             for name in path.split("/")[1:]:
                 with suppress(FileExistsError):
@@ -170,7 +193,7 @@ class DockerRuntime:
                 folder = os.open(name, os.O_DIRECTORY | os.O_NOFOLLOW, dir_fd=above)
                 os.close(above)
             yield folder
-        except FileNotFoundError:
+        except _GONE:
             raise
         except OSError as error:
             raise StarVeriError(f"cannot write to {path} on node {node}: {error}") from None
@@ -185,6 +208,8 @@ class DockerRuntime:
         finally:
             self._to_janitor.close()
             processes.reap(self._janitor)
+            while self._processes:
+                os.close(self._processes.popitem()[1])
 
 
 def _write(folder: int, name: str, text: str) -> None:

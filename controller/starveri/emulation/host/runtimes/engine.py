@@ -19,7 +19,7 @@ def connect() -> docker.DockerClient:
     try:
         client = docker.from_env(timeout=_PATIENCE_S)
         client.ping()
-    except ENGINE_ERRORS:
+    except (*ENGINE_ERRORS, ImportError):  # an ssh address needs a library that we do not install
         raise StarVeriError(
             "Docker does not answer. Start it (`sudo systemctl start docker`),"
             " or use `--runtime namespaces`."

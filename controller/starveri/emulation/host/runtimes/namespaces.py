@@ -31,6 +31,10 @@ _PROC = os.environ.get("STARVERI_HOST_PROC", "/proc")
 _LOOKUP_WAYS = Path("/etc/nsswitch.conf")
 
 
+def can_write_sysctls() -> bool:
+    return os.access(f"{_PROC}/sys/net/ipv6/conf/default/hop_limit", os.W_OK)
+
+
 def _write_sysctls(settings: dict[str, str]) -> None:
     # Finding this folder takes the kernel longer with every namespace, so it is found only once.
     folder = os.open(f"{_PROC}/sys/net/ipv6", os.O_RDONLY)
