@@ -23,7 +23,9 @@ def test_a_step_that_no_host_can_keep_ends_the_run(starveri, run_folder, tmp_pat
 
 
 def test_a_host_that_becomes_too_slow_in_mid_run_says_so_and_stops(tmp_path):
-    with Testbed(with_step(0.2, tmp_path), runtime="namespaces") as net:
+    with (
+        pytest.raises(StarVeriError, match=r"cannot keep a step of 0\.2 s"),
+        Testbed(with_step(0.2, tmp_path), runtime="namespaces") as net,
+    ):
         net.step_listeners.append(lambda _: time.sleep(2.5))
-        with pytest.raises(StarVeriError, match=r"cannot keep a step of 0\.2 s"):
-            net.ping("Lisbon", "Sydney", 100, 1)
+        net.ping("Lisbon", "Sydney", 100, 1)

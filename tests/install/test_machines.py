@@ -78,7 +78,7 @@ def test_a_name_is_drawn_in_a_font_that_has_it_or_else_noted_once(starveri, tmp_
 def test_tcpdump_is_handed_nothing_but_pipes():
     """Its AppArmor profile allows few files, and none from outside its node's mounts."""
     with (
-        pytest.raises(StarVeriError, match="did not start: fifo\nfifo$"),
+        pytest.raises(StarVeriError, match=r"did not start: fifo\nfifo$"),
         Recording(["sh", "-c", 'echo "$(stat -Lc %F /proc/$$/fd/1 /proc/$$/fd/2)" >&2']),
     ):
         pass

@@ -91,7 +91,7 @@ def test_a_flipped_bit_is_rejected_unless_routers_may_change_it_or_a_stop_overwr
 
 @pytest.mark.parametrize("leg", [0, 3, len(PATH)])
 def test_epic_rejects_a_flipped_bit_outside_its_padding(leg):
-    option_length, padding = {43}, set(range(98, 104))
+    option_length, padding = {46}, set(range(101, 104))
     free = CLASS_FLOW_LABEL_AND_HOP_LIMIT | option_length | padding
     assert accepted_flips(flow_of(is_epic=True), leg) <= free
 
@@ -99,7 +99,7 @@ def test_epic_rejects_a_flipped_bit_outside_its_padding(leg):
 def test_epic_drops_a_false_proof_at_the_very_satellite():
     flow = flow_of(is_epic=True)
     for hop, satellite in enumerate(PATH):
-        flow.carry(edits={0: flipping(8 * (68 + 5 * hop + 2))})
+        flow.carry(edits={0: flipping(8 * (71 + 5 * hop + 2))})
         assert flow.verdict == ("bad-relay-mac", satellite, hop)
 
 

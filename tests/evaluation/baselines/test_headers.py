@@ -22,10 +22,10 @@ def test_starveri_grows_with_relays_and_not_with_hops():
         assert [field_bytes("StarVeri", hops, relays) for relays in (0, 1, 2)] == [16, 32, 48]
 
 
-@pytest.mark.parametrize("scheme", ["StarVeri", "EPIC"])
-def test_wire_adds_four_bytes_of_header_and_the_least_padding(scheme):
+@pytest.mark.parametrize(("scheme", "framing_bytes"), [("StarVeri", 4), ("EPIC", 7)])
+def test_wire_adds_its_framing_and_the_least_padding(scheme, framing_bytes):
     for hops in range(1, 47):
         for relays in (0, 1, 2):
             sent = wire_bytes(scheme, hops, relays)
             assert sent % 8 == 0
-            assert 0 <= sent - 4 - field_bytes(scheme, hops, relays) < 8
+            assert 0 <= sent - framing_bytes - field_bytes(scheme, hops, relays) < 8
