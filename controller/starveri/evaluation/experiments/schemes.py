@@ -52,7 +52,7 @@ def _attack_trials(study: Study) -> dict[str, Trial]:
 
 def _costs(study: Study, store: Store) -> Findings:
     findings = Findings(
-        f"On {study.live_cases[0].name}, every scheme takes the same DRSA path with two relays, in"
+        f"On {study.live_cases[0].name}, every scheme takes the same DRSA path, in"
         " Python and with the same HMAC. The time is the agents' for one packet of"
         f" {comparing.PAYLOAD_BYTES:,} bytes, summed over all nodes. For goodput the uplink has"
         f" {comparing.LINK_MBPS} Mbit/s, and one cubic connection sends packets with that payload"
@@ -66,8 +66,9 @@ def _costs(study: Study, store: Store) -> Findings:
         rows.append(
             {
                 "Satellites": record["satellites"],
+                "Relays": record["relays"],
                 "Scheme": label,
-                "Header, bytes": wire_bytes(label, record["satellites"]),
+                "Header, bytes": wire_bytes(label, record["satellites"], record["relays"]),
                 "Time for a packet, µs": round(record["packet_us"]),
                 "TCP goodput, kbit/s": 1000 * theirs,
                 "StarVeri's gain, %": 100 * (ours["goodput_mbps"] / theirs - 1)

@@ -26,8 +26,8 @@ _ATTACKED_HOPS = 20
 
 
 def cost(case: Case, scheme: Scheme, hops: int) -> Record:
-    """All in Python over the delay line, on DRSA's path with two relays."""
-    scenario, at_s, plan = steady_path(case, 2, hops, _HOLD_S, DRSA)
+    """All in Python over the delay line, on a path of DRSA's. Few have two relays."""
+    scenario, at_s, plan = steady_path(case, None, hops, _HOLD_S, DRSA)
     ends = plan.flow.src, plan.flow.dst
     options = {"runtime": "namespaces", "links": "delay-line", "datapath": "python"}
     with Testbed(scenario, scheme=scheme, at_s=at_s, **options) as net:  # type: ignore[arg-type]
@@ -50,6 +50,7 @@ def cost(case: Case, scheme: Scheme, hops: int) -> Record:
         return host_state(net) | {
             "at_s": at_s,
             "satellites": len(plan.path),
+            "relays": len(plan.relays),
             "packet_us": statistics.median(rounds_us),
             "goodput_mbps": report["end"]["sum_received"]["bits_per_second"] / 1e6,
         }

@@ -24,15 +24,19 @@ class SteadyPath(NamedTuple):
 
 @lru_cache(maxsize=8)
 def steady_path(
-    case: Case, relays: int, satellites: int, hold_s: int, method: Method = DRSA
+    case: Case, relays: int | None, satellites: int, hold_s: int, method: Method = DRSA
 ) -> SteadyPath:
-    """Of the method's steady paths with that many relays, the nearest in length to `satellites`."""
+    """Of the method's steady paths with that many relays, the nearest in length to `satellites`.
+
+    None stands for any number but 0.
+    """
     scenario = replace(case.scenario, verification=method.rules())
     constellation = Constellation(scenario)
     fitting = [
         (at_s, plan)
         for at_s, plan in _plans_over_time(case, method)
-        if len(plan.relays) == relays and at_s + hold_s < scenario.duration_s
+        if (plan.relays if relays is None else len(plan.relays) == relays)
+        and at_s + hold_s < scenario.duration_s
     ]
     for at_s, plan in sorted(fitting, key=lambda found: abs(len(found[1].path) - satellites)):
         later = (
@@ -41,7 +45,7 @@ def steady_path(
         )
         if all((other.path, other.relays) == (plan.path, plan.relays) for other in later):
             return SteadyPath(replace(scenario, flows=(plan.flow,)), at_s, plan)
-    raise StarVeriError(f"{case.name}: no pair keeps a path with {relays} relays for {hold_s} s.")
+    raise StarVeriError(f"{case.name}: no pair keeps such a path for {hold_s} s.")
 
 
 @lru_cache(maxsize=1)
