@@ -11,10 +11,14 @@ from matplotlib.text import Text
 
 def add_fallback_fonts(figure: Figure) -> bool:
     """Returns whether all the figure's fonts are still TrueType."""
-    texts = [text for text in figure.findobj(Text) if not text.get_text().isascii()]
     usual = font_manager.get_font(font_manager.findfont(font_manager.FontProperties()))
-    lacking = {ord(c) for text in texts for c in text.get_text() if c.isprintable()}
-    lacking -= usual.get_charmap().keys()
+    known = usual.get_charmap().keys()
+    lacks = {
+        text: letters
+        for text in figure.findobj(Text)
+        if (letters := {ord(c) for c in text.get_text() if c.isprintable() and ord(c) not in known})
+    }
+    lacking = set[int]().union(*lacks.values())
     is_truetype, families = True, []
     fonts = _installed()
     while lacking and (font := next(fonts, None)):
@@ -23,8 +27,9 @@ def add_fallback_fonts(figure: Figure) -> bool:
             families.append(font.family_name)
             is_truetype &= path.lower().endswith(".ttf")
             lacking -= letters
-    for text in texts if families else ():
+    for text in lacks if families else ():
         text.set_fontfamily([*text.get_fontfamily(), *families])
+        text.set_fontweight("normal")  # only the regular face was added
     return is_truetype
 
 
