@@ -17,7 +17,8 @@ def lines_of(name):
 
 def test_each_example_has_a_test_here():
     own_text = Path(__file__).read_text()
-    assert {*re.findall(r'lines_of\("(\w+)"', own_text)} == {p.stem for p in EXAMPLES.glob("*.py")}
+    tested = re.findall(r'(?:lines_of\(|EXAMPLES / )"(\w+)', own_text)
+    assert {*tested} == {p.stem for p in EXAMPLES.glob("*.py")}
 
 
 def test_own_planner_trades_delay_for_a_wider_threshold():
@@ -45,3 +46,10 @@ def test_tcp_flows_before_during_and_after_a_failure():
     relay = rows[1][0].split()[1].rstrip(":")
     assert [relay in path.split() for _, path in rows] == [True, False, True]
     assert all(float(title.split()[-1]) > 0 for title, _ in rows)
+
+
+@pytest.mark.live
+def test_own_scheme_catches_the_attack_that_its_page_names(starveri, run_folder):
+    scheme = ["--scheme", EXAMPLES / "own_scheme.py", "--attack", "skip-relay"]
+    done = starveri("run", "demo", "--runtime", "namespaces", "-c", 2, "-i", 0.1, *scheme)
+    assert "Lisbon -> Mumbai: 2 sent, 0 accepted, 2 rejected" in done.stdout, done.stderr

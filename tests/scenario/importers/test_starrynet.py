@@ -123,4 +123,4 @@ def test_import_writes_a_file_but_replaces_none_unasked(starveri, write):
 def test_ospf_becomes_routing_that_a_small_host_may_do_without(write, protocol, has_daemons):
     shell = {"# of orbit": 8, "# of satellites": 8, "Altitude (km)": 2000, "Inclination": 53}
     scenario = load_scenario(write(json.dumps(shell | {"Intra-AS routing": protocol}), "a.json"))
-    assert bool(scenario.routing and scenario.routing.optional) == has_daemons
+    assert bool(scenario.routing and scenario.routing.is_optional) == has_daemons
