@@ -53,6 +53,7 @@ class Identity:
             if not keys:
                 keys.clear()  # only this frees its table
         self._recent_peers.clear()
+        self._public_keys = dict(self._public_keys.items())  # a table never shrinks by itself
 
     def knows(self, peer: int) -> bool:
         return peer in self._public_keys

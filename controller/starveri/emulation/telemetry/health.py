@@ -1,7 +1,7 @@
 """Whether a run can be trusted: how well the host kept up with the model."""
 
 import statistics
-from collections import deque
+from array import array
 from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
@@ -24,6 +24,20 @@ def spread(values: Sequence[float]) -> dict[str, float] | None:
     return {"median": statistics.median(ordered), "p99": p99, "max": ordered[-1]}
 
 
+class _Latest:
+    """The last values, in room that is taken at the start and so never grows."""
+
+    def __init__(self) -> None:
+        self._values, self._count = array("d", [0.0]) * _KEPT, 0
+
+    def append(self, value: float) -> None:
+        self._values[self._count % _KEPT] = value
+        self._count += 1
+
+    def values(self) -> Sequence[float]:
+        return self._values[: self._count]
+
+
 def _since(before: dict[str, float], links: dict[str, float]) -> dict[str, float]:
     if not before.get("crossings"):
         return links
@@ -40,9 +54,7 @@ class Health:
         self._late_ms = _LATE_SHARE_OF_STEP * step_s * 1000
         self._say = say
         self._links_before: dict[str, float] = {}
-        self._lateness_ms: deque[float] = deque(maxlen=_KEPT)
-        self._work_ms: deque[float] = deque(maxlen=_KEPT)
-        self._errors_ms: deque[float] = deque(maxlen=_KEPT)
+        self._lateness_ms, self._work_ms, self._errors_ms = _Latest(), _Latest(), _Latest()
 
     def begin(self, links: dict[str, float]) -> None:
         """What links did until now is no part of the run: routing daemons flood them at first."""
@@ -66,7 +78,7 @@ class Health:
     def report(
         self, drops: dict[str, int], links: dict[str, float], work: Collection[Work]
     ) -> dict[str, Any]:
-        errors_ms = spread(list(self._errors_ms))
+        errors_ms = spread(self._errors_ms.values())
         warnings, links = [], _since(self._links_before, links)
         if self.late_steps:
             warnings.append(
@@ -95,7 +107,7 @@ class Health:
                 f"agents were restarted {self.restarts} times;"
                 f" {drops['no_agent_drops']} packets were dropped for lack of one"
             )
-        is_judged = errors_ms and len(self._errors_ms) >= _LEAST_REPLIES_TO_JUDGE
+        is_judged = errors_ms and len(self._errors_ms.values()) >= _LEAST_REPLIES_TO_JUDGE
         if is_judged and errors_ms and errors_ms["median"] > _TOLERATED_MEDIAN_ERROR_MS:
             warnings.append(
                 f"round trips are {errors_ms['median']:.1f} ms off the model at the median:"
@@ -105,8 +117,8 @@ class Health:
             "steps": self.steps,
             "late_steps": self.late_steps,
             "skipped_steps": self.skipped_steps,
-            "step_lateness_ms": spread(list(self._lateness_ms)),
-            "step_work_ms": spread(list(self._work_ms)),
+            "step_lateness_ms": spread(self._lateness_ms.values()),
+            "step_work_ms": spread(self._work_ms.values()),
             "delay_error_ms": errors_ms,
             **drops,
             "restarts": self.restarts,

@@ -3,24 +3,28 @@
 import statistics
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import lru_cache
 
+from starveri.constellation.constellation import Constellation
 from starveri.constellation.snapshot import Snapshot
 from starveri.emulation.attacks.catalogue import ATTACKS, why_not
 from starveri.emulation.attacks.sabotage import NotApplicableError, Sabotage
 from starveri.emulation.schemes import Scheme
 from starveri.emulation.testbed import Testbed
 from starveri.errors import StarVeriError
-from starveri.evaluation.live.steady import steady_path
+from starveri.evaluation.live.steady import SteadyPath, steady_path, steady_paths
 from starveri.evaluation.live.trial import Record, host_state
 from starveri.evaluation.study import DRSA, OPTIMAL, Case, Method
-from starveri.planning.alibi import ForbiddenArea, RelayFinder
+from starveri.planning.alibi import AlibiPlanner, ForbiddenArea, RelayFinder
 from starveri.planning.plan import Plan
 from starveri.scenario.model import Flow, Place
 
 # So slow that Python keeps up with ICING, and the link alone sets the goodput.
 LINK_MBPS, PAYLOAD_BYTES = 0.5, 1024
 TCP_S, _WARM_UP_S, _BUFFER_MS = 10, 2, 500
+_WINDOW_BYTES = 16_000  # Linux doubles it: more than the path holds, less than the buffer
 PINGS = 5
+_NO_MEANING = "does not apply"
 _HOLD_S = 25
 _ATTACKED_HOPS = 20
 
@@ -46,6 +50,8 @@ def cost(case: Case, scheme: Scheme, hops: int) -> Record:
             raise StarVeriError("every round of pings lost a packet. Try on an idle host.")
         net.set_link(src, plan.path[0], bandwidth_mbps=LINK_MBPS, buffer_ms=_BUFFER_MS)
         tcp = ["--time", TCP_S, "--omit", _WARM_UP_S, "--set-mss", PAYLOAD_BYTES - 20]
+        # No loss: data that is held up behind a gap in the warm-up would count for the time after.
+        tcp += ["--window", _WINDOW_BYTES]
         report = net.iperf(*ends, *map(str, tcp), "--congestion", "cubic", "--length", "1K")
         return host_state(net) | {
             "at_s": at_s,
@@ -60,17 +66,38 @@ def outcomes(
     case: Case, scheme: Scheme, method: Method, stations: Sequence[Place], kinds: Sequence[str]
 ) -> Record:
     """By attack, a cell of the table. All schemes get the flow and the time of one of our plans."""
-    scenario, at_s, plan = steady_path(case, 1, _ATTACKED_HOPS, _HOLD_S, OPTIMAL)
-    scenario = replace(scenario, verification=method.rules())
-    if scheme == "alibi":
-        finder = RelayFinder(ForbiddenArea(scenario.risk_areas[0].shape), stations)
-        alibi = finder.choose(plan.flow, 0.0)
-        scenario = replace(scenario, relay_stations=(alibi.relay if alibi else stations[0],))
-    with Testbed(scenario, runtime="namespaces", scheme=scheme, at_s=at_s) as net:
-        cells = {"none": _outcome(net, plan.flow, None)}
-        cells |= {kind: _outcome(net, plan.flow, kind) for kind in kinds}
-        flow = f"{plan.flow.src.name} to {plan.flow.dst.name}"
-        return host_state(net) | {"at_s": at_s, "flow": flow, "cells": cells}
+    (scenario, at_s, plan), station = _attacked_path(case, tuple(stations))
+    relays = (station,) if scheme == "alibi" else ()
+    scenario = replace(scenario, verification=method.rules(), relay_stations=relays)
+    cells, left = {}, [None, *kinds]
+    while left:
+        with Testbed(scenario, runtime="namespaces", scheme=scheme, at_s=at_s) as net:
+            while left:
+                kind = left.pop(0)
+                cell = cells[kind or "none"] = _outcome(net, plan.flow, kind)
+                # Without labels, an attack's rules take the next one's packets too for a while.
+                if scheme == "unverified" and kind and cell != _NO_MEANING:
+                    break
+            state = host_state(net)
+    flow = f"{plan.flow.src.name} to {plan.flow.dst.name}"
+    return state | {"at_s": at_s, "flow": flow, "cells": cells}
+
+
+@lru_cache(maxsize=1)
+def _attacked_path(case: Case, stations: tuple[Place, ...]) -> tuple[SteadyPath, Place]:
+    """One on which Alibi passes honest packets too, with its relay. Else its cells say nothing."""
+    finder = RelayFinder(ForbiddenArea(case.scenario.risk_areas[0].shape), stations)
+    for path in steady_paths(case, 1, _ATTACKED_HOPS, _HOLD_S, OPTIMAL):
+        if alibi := finder.choose(path.plan.flow, 0.0):
+            scenario = replace(path.scenario, relay_stations=(alibi.relay,))
+            snapshots = map(Constellation(scenario).snapshot, range(path.at_s, path.at_s + _HOLD_S))
+            planner = AlibiPlanner(scenario)
+            plans = (planner.plans(snapshot, scenario.flows)[0] for snapshot in snapshots)
+            if all(p.ok and all((s.threshold_ms or 0) > 2 for s in p.segments) for p in plans):
+                return path, alibi.relay
+    path = steady_path(case, 1, _ATTACKED_HOPS, _HOLD_S, OPTIMAL)
+    alibi = finder.choose(path.plan.flow, 0.0)
+    return path, alibi.relay if alibi else stations[0]
 
 
 def _outcome(net: Testbed, flow: Flow, kind: str | None) -> str:
@@ -86,7 +113,7 @@ def _outcome(net: Testbed, flow: Flow, kind: str | None) -> str:
     if kind and (
         why_not(kind, net.scheme) or (flow.src.name, flow.dst.name) in net.attack(one_way)
     ):
-        return "does not apply"
+        return _NO_MEANING
     before = _echoes(net, flow.dst)
     results = net.ping(flow.src, flow.dst, PINGS, 0.05)
     delivered = _echoes(net, flow.dst) - before

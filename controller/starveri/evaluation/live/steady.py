@@ -1,5 +1,6 @@
 """Finds a flow and a time at which one path holds for as long as a measurement takes."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import lru_cache
 from typing import NamedTuple
@@ -30,22 +31,30 @@ def steady_path(
 
     None stands for any number but 0.
     """
-    scenario = replace(case.scenario, verification=method.rules())
-    constellation = Constellation(scenario)
+    if found := next(steady_paths(case, relays, satellites, hold_s, method), None):
+        return found
+    raise StarVeriError(f"{case.name}: no pair keeps such a path for {hold_s} s.")
+
+
+def steady_paths(
+    case: Case, relays: int | None, satellites: int, hold_s: int, method: Method
+) -> Iterator[SteadyPath]:
     fitting = [
         (at_s, plan)
         for at_s, plan in _plans_over_time(case, method)
         if (plan.relays if relays is None else len(plan.relays) == relays)
-        and at_s + hold_s < scenario.duration_s
+        and at_s + hold_s < case.scenario.duration_s
     ]
     for at_s, plan in sorted(fitting, key=lambda found: abs(len(found[1].path) - satellites)):
+        # Alone, as it will run: an attacker can bounce at other pairs' places, which needs relays.
+        scenario = replace(case.scenario, verification=method.rules(), flows=(plan.flow,))
+        constellation = Constellation(scenario)
         later = (
             plan_flows(constellation.snapshot(time_s), [plan.flow], scenario)[0]
-            for time_s in range(at_s + hold_s, at_s, -1)
+            for time_s in range(at_s + hold_s, at_s - 1, -1)
         )
         if all((other.path, other.relays) == (plan.path, plan.relays) for other in later):
-            return SteadyPath(replace(scenario, flows=(plan.flow,)), at_s, plan)
-    raise StarVeriError(f"{case.name}: no pair keeps such a path for {hold_s} s.")
+            yield SteadyPath(scenario, at_s, plan)
 
 
 @lru_cache(maxsize=1)
