@@ -143,7 +143,7 @@ def make_study(
         study = replace(
             study,
             live_load=LiveLoad(
-                6, pings=10, flow_counts=(1, 30, 100), compared_hops=(5,), attacks=_QUICK_ATTACKS
+                6, pings=10, flow_counts=(1, 100), compared_hops=(5,), attacks=_QUICK_ATTACKS
             ),
         )
         if size == "smoke":

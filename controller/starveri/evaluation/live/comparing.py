@@ -85,19 +85,23 @@ def outcomes(
 
 @lru_cache(maxsize=1)
 def _attacked_path(case: Case, stations: tuple[Place, ...]) -> tuple[SteadyPath, Place]:
-    """One on which Alibi passes honest packets too, with its relay. Else its cells say nothing."""
+    """One where Alibi too avoids risk and passes honest packets, or its cells say nothing."""
     finder = RelayFinder(ForbiddenArea(case.scenario.risk_areas[0].shape), stations)
     for path in steady_paths(case, 1, _ATTACKED_HOPS, _HOLD_S, OPTIMAL):
         if alibi := finder.choose(path.plan.flow, 0.0):
             scenario = replace(path.scenario, relay_stations=(alibi.relay,))
             snapshots = map(Constellation(scenario).snapshot, range(path.at_s, path.at_s + _HOLD_S))
             planner = AlibiPlanner(scenario)
-            plans = (planner.plans(snapshot, scenario.flows)[0] for snapshot in snapshots)
-            if all(p.ok and all((s.threshold_ms or 0) > 2 for s in p.segments) for p in plans):
+            if all(_is_sound(planner.plans(s, scenario.flows)[0], s) for s in snapshots):
                 return path, alibi.relay
     path = steady_path(case, 1, _ATTACKED_HOPS, _HOLD_S, OPTIMAL)
     alibi = finder.choose(path.plan.flow, 0.0)
     return path, alibi.relay if alibi else stations[0]
+
+
+def _is_sound(plan: Plan, snapshot: Snapshot) -> bool:
+    has_slack = all((segment.threshold_ms or 0) > 2 for segment in plan.segments)
+    return plan.ok and has_slack and set(plan.path).isdisjoint(snapshot.risk_satellites)
 
 
 def _outcome(net: Testbed, flow: Flow, kind: str | None) -> str:
