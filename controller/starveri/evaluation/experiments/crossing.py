@@ -19,9 +19,10 @@ from starveri.evaluation.statistics import (
     percentile,
 )
 from starveri.evaluation.store import Store
-from starveri.evaluation.study import METHODS, OPTIMAL, SHORTEST, Study, walker_shell
+from starveri.evaluation.study import DRSA, METHODS, OPTIMAL, SHORTEST, Study, walker_shell
 from starveri.evaluation.survey import Survey
 from starveri.planning.paths.graph import Floats
+from starveri.scenario.grid import is_grid
 from starveri.scenario.model import LinkQuality, Links, Scenario
 from starveri.simulation.step import Routing
 
@@ -67,6 +68,9 @@ def _crossing_findings(study: Study, store: Store) -> Findings:
     for (sky, workload), survey in _workloads(study).items():
         readings = store.readings(survey)
         for colour, method in enumerate(METHODS):
+            # It would count only the steps in which nothing is at risk.
+            if method == DRSA and not all(map(is_grid, survey.scenario.shells)):
+                continue
             everywhere, meeting = inflation_percent(readings, method.routing())
             rows.append(
                 {
@@ -93,7 +97,8 @@ def _crossing_findings(study: Study, store: Store) -> Findings:
     panels = [Panel(sky, series) for sky, series in curves.items()]
     return Findings(
         f"{CROSSING_RULE} Both workloads avoid {study.cases[0].area} at theta = 1, at"
-        f" {sampling(study.coarse_stride, study)}. Inflation is over the plans that exist.",
+        f" {sampling(study.coarse_stride, study)}. Inflation is over the plans that exist."
+        " DRSA needs a regular grid, so it has no row for real orbits.",
         [
             Table.of("crossing", "Two workloads", "simulated", rows),
             Chart("crossing-pairs", "Inflation of each pair", "simulated", *axes, panels),
