@@ -46,7 +46,7 @@ def write_pcap(path, packets=PACKETS, link_type=1, link_header=ETHERNET, **optio
     return path
 
 
-def tool(*command):
-    done = subprocess.run([*map(str, command)], capture_output=True, text=True)
+def tool(*command, **options):
+    done = subprocess.run([*map(str, command)], capture_output=True, text=True, **options)
     assert done.returncode == 0, done.stderr
     return done.stdout

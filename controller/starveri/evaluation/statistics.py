@@ -28,7 +28,7 @@ def column_means(values: Floats) -> Floats:
     return np.array([mean(column) for column in values.T])
 
 
-def percent(count: float, total: float) -> float:
+def percent(count: float | np.integer, total: float | np.integer) -> float:
     return float(100 * count / total) if total else np.nan
 
 

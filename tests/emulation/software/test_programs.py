@@ -72,7 +72,7 @@ def test_ipv4_has_the_mtu_that_its_wrapping_leaves(net):
         return net.run("Lisbon", ["ping", "-4", "-c", "2", "-i", "0.05", *options, "sydney"])
 
     assert "1440 bytes from sydney (10.53.0.13)" in ping("-M", "do", "-s", "1432").stdout
-    assert "mtu=1460" in ping("-M", "do", "-s", "1433", "-w", "1").stderr
+    assert "message too long" in ping("-M", "do", "-s", "1433", "-w", "1").stderr.lower()
     assert "5008 bytes from sydney" in ping("-s", "5000").stdout
 
 
@@ -122,7 +122,7 @@ def test_the_commands_shell_forward_routes_and_ping(starveri, run_folder, tmp_pa
         [*command, "shell", "Lisbon"], stdin=theirs, stdout=theirs, stderr=theirs
     ) as shell:
         os.close(theirs)
-        os.write(ours, b"ip -brief address show lo; tty; exit 7\n")
+        os.write(ours, b"ip -brief address show lo | cat; tty; exit 7\n")
         assert shell.wait(60) == 7
     shown = os.read(ours, 10_000).decode()
     os.close(ours)

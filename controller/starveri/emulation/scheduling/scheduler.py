@@ -113,6 +113,10 @@ class Scheduler:
         """Apply a change of flows, attack, jitter or failures now, to this step and those ahead."""
         self.topology.set_outage(self.outage_at(self._time_s(self.index)))
         self._prepare(list(self._window()), at_once=True)
+        if self.scheme == "unverified":  # with no labels, an old attack would take new packets too
+            in_use = {s for index in self._window() for s in self._steps[index].sessions.values()}
+            for session in [s for s in self.sessions.values() if s.sabotage and s not in in_use]:
+                self._remove(session)
         self._probe()
 
     def add_flow(self, flow: Flow) -> None:

@@ -24,7 +24,6 @@ LINK_MBPS, PAYLOAD_BYTES = 0.5, 1024
 TCP_S, _WARM_UP_S, _BUFFER_MS = 10, 2, 500
 _WINDOW_BYTES = 16_000  # Linux doubles it: more than the path holds, less than the buffer
 PINGS = 5
-_NO_MEANING = "does not apply"
 _HOLD_S = 25
 _ATTACKED_HOPS = 20
 
@@ -69,18 +68,10 @@ def outcomes(
     (scenario, at_s, plan), station = _attacked_path(case, tuple(stations))
     relays = (station,) if scheme == "alibi" else ()
     scenario = replace(scenario, verification=method.rules(), relay_stations=relays)
-    cells, left = {}, [None, *kinds]
-    while left:
-        with Testbed(scenario, runtime="namespaces", scheme=scheme, at_s=at_s) as net:
-            while left:
-                kind = left.pop(0)
-                cell = cells[kind or "none"] = _outcome(net, plan.flow, kind)
-                # Without labels, an attack's rules take the next one's packets too for a while.
-                if scheme == "unverified" and kind and cell != _NO_MEANING:
-                    break
-            state = host_state(net)
-    flow = f"{plan.flow.src.name} to {plan.flow.dst.name}"
-    return state | {"at_s": at_s, "flow": flow, "cells": cells}
+    with Testbed(scenario, runtime="namespaces", scheme=scheme, at_s=at_s) as net:
+        cells = {kind or "none": _outcome(net, plan.flow, kind) for kind in (None, *kinds)}
+        flow = f"{plan.flow.src.name} to {plan.flow.dst.name}"
+        return host_state(net) | {"at_s": at_s, "flow": flow, "cells": cells}
 
 
 @lru_cache(maxsize=1)
@@ -117,7 +108,7 @@ def _outcome(net: Testbed, flow: Flow, kind: str | None) -> str:
     if kind and (
         why_not(kind, net.scheme) or (flow.src.name, flow.dst.name) in net.attack(one_way)
     ):
-        return _NO_MEANING
+        return "does not apply"
     before = _echoes(net, flow.dst)
     results = net.ping(flow.src, flow.dst, PINGS, 0.05)
     delivered = _echoes(net, flow.dst) - before

@@ -60,8 +60,8 @@ def window_around(points: Floats) -> Window:
     """With a margin, leaving out the widest stretch of longitude that has no point."""
     lons = np.sort((points[:, 0] + 180) % 360 - 180)
     gaps = np.diff(lons, prepend=lons[-1] - 360)
-    span = 360 - gaps.max()
-    south, north = points[:, 1].min(), points[:, 1].max()
+    span = 360 - float(gaps.max())
+    south, north = float(points[:, 1].min()), float(points[:, 1].max())
     height = (north - south) * 1.1 + 10
     width = max(span * 1.12 + 14, height / _TALLEST)
     if width >= 360:

@@ -1,9 +1,7 @@
 """A file of real orbits in; one shell of it, in planes and linked, out."""
 
-import re
 from collections import Counter
 from datetime import datetime, timedelta
-from itertools import groupby
 from pathlib import Path
 from statistics import median, median_low
 
@@ -12,11 +10,16 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from starveri.errors import InputError
-from starveri.scenario.formats.text import read_text
 from starveri.scenario.model import CatalogueShell, Orbit
 from starveri.scenario.orbits.elements import mean_altitude_km
 from starveri.scenario.orbits.entry import Entry
-from starveri.scenario.orbits.files import entries_in
+from starveri.scenario.orbits.hypatia import (
+    Links,
+    Planes,
+    planes_by_node,
+    read_with_planes,
+    stated_links,
+)
 from starveri.scenario.orbits.link_files import read_links
 from starveri.scenario.orbits.links import link_planes
 from starveri.scenario.orbits.planes import find_planes, in_flying_order, satellites_at
@@ -27,11 +30,6 @@ FRESH_DAYS = 3
 # An orbit that swings 35 km more than the shell's only crosses it.
 EXTRA_ECCENTRICITY = 0.005
 OTHER_INCLINATION_DEG = 1.5
-_HYPATIA_HEADER = re.compile(r"\s*(\d{1,6})[ \t\xa0]+(\d{1,6})[ \t\xa0]*\n")
-_LEAST_FOR_A_GRID = 3
-
-Planes = tuple[tuple[Orbit, ...], ...]
-Links = tuple[tuple[int, int], ...]
 
 
 def read_catalogue_shell(
@@ -46,12 +44,12 @@ def read_catalogue_shell(
     """The shell as it flies at `start`, or at its median epoch, and notes for the user."""
     notes: list[str] = []
     left_out: Counter[str] = Counter()
-    entries, stated = _read(path, notes)
+    entries, stated = read_with_planes(path, notes)
     if stated:
         select_shell(
             [Group.of(entry.orbit for entry in entries)], path, inclination_deg, altitude_km
         )
-        links = _hypatia_links(stated, path, start, line_of_sight, notes) if is_linked else ()
+        links = stated_links(stated, path, start, line_of_sight, notes) if is_linked else ()
         return _as_listed(stated, links, path, start, line_of_sight, notes), notes
     orbits = _newest(entries, left_out)
     if not orbits:
@@ -101,52 +99,9 @@ def read_listed_shell(
     path: Path, links_path: Path, start: datetime | None, line_of_sight: bool, notes: list[str]
 ) -> CatalogueShell:
     """Every object in the file's order, since that is how a file of links counts them."""
-    entries, stated = _read(path, notes)
+    entries, stated = read_with_planes(path, notes)
     links = read_links(links_path, len(entries), notes)
-    return _as_listed(stated or _by_node(entries), links, path, start, line_of_sight, notes)
-
-
-def _read(path: Path, notes: list[str]) -> tuple[list[Entry], Planes | None]:
-    """Also the planes, if the file begins as Hypatia's does: with their number and their size."""
-    text = read_text(path, notes=notes)
-    entries, header = entries_in(text, path), _HYPATIA_HEADER.match(text)
-    if not header:
-        return entries, None
-    planes, size = map(int, header.groups())
-    if planes * size != len(entries):
-        notes.append(
-            f"{path.name}: its first line says {planes} planes of {size}, but it has "
-            f"{len(entries):,} objects. The line was passed over, so ids may not be Hypatia's."
-        )
-        return entries, None
-    if min(planes, size) < _LEAST_FOR_A_GRID:  # such as "1 17" for a few of several planes
-        return entries, _by_node(entries)
-    orbits = [entry.orbit for entry in entries]
-    return entries, tuple(tuple(orbits[at : at + size]) for at in range(0, len(orbits), size))
-
-
-def _by_node(entries: list[Entry]) -> Planes:
-    planes = groupby((entry.orbit for entry in entries), lambda orbit: orbit.right_ascension_deg)
-    return tuple(tuple(plane) for _, plane in planes)
-
-
-def _hypatia_links(
-    planes: Planes, path: Path, start: datetime | None, line_of_sight: bool, notes: list[str]
-) -> Links:
-    """Its +Grid joins equal slots of neighbouring planes, the last plane and the first too."""
-    size, count = len(planes[0]), sum(map(len, planes))
-    is_grid = min(len(planes), size) >= _LEAST_FOR_A_GRID and {*map(len, planes)} == {size}
-    notes.append(
-        f"{path.name}: this is Hypatia's form, so its {count:,} satellites keep their ids, in "
-        f"{len(planes)} planes. "
-        + ("They have its +Grid." if is_grid else "They make no +Grid, so links were guessed.")
-        + ' For other links, add links = { file = "isls.txt" }.'
-    )
-    if is_grid:
-        ends = ((a, b) for a in range(count) for b in (a - a % size + (a + 1) % size, a + size))
-        return tuple(sorted({(min(a, b % count), max(a, b % count)) for a, b in ends}))
-    placed = [satellites_at(plane, start or planes[0][0].epoch) for plane in planes]
-    return link_planes(placed, line_of_sight) if sum(map(len, placed)) == count else ()
+    return _as_listed(stated or planes_by_node(entries), links, path, start, line_of_sight, notes)
 
 
 def _as_listed(
