@@ -31,7 +31,7 @@ def assert_dropped_early(totals, data_plane):
 
 @pytest.mark.alone
 @pytest.mark.parametrize(
-    "options", [("-u", "-b", "4M", "-l", "1000"), ("-C", "cubic")], ids=["udp", "tcp"]
+    "options", [("-u", "-b", "4M", "-l", "1000"), ("-C", "cubic", "-l", "8K")], ids=["udp", "tcp"]
 )
 def test_a_link_that_is_offered_twice_its_rate_delivers_and_accuses_nobody(data_plane, options):
     scenario = load_scenario("demo")

@@ -154,7 +154,7 @@ class TestOneNetwork:
                 with context.wrap_socket(plain) if is_tls else plain as connection:
                     connection.sendall(request)
                     return connection.recv(100) if is_tls else connection.recv(100)[7:]  # an alert
-            except (ssl.SSLError, ConnectionResetError):
+            except (ssl.SSLError, ConnectionResetError, BrokenPipeError):
                 return b""
 
         assert [answer(None, False), answer(None), *map(answer, keys.values())] == [b""] * 4

@@ -91,7 +91,8 @@ def _iperf(traffic: Traffic, net: Player, seconds: float) -> _Figures:
     if traffic.kind == "udp":
         options += ["--udp", "--length", str(traffic.size_bytes or _DATAGRAM_BYTES)]
     else:
-        options += ["--congestion", traffic.congestion or "cubic"]
+        # Newer iperf3 counts only whole blocks, and its usual one is half a second of a slow link.
+        options += ["--congestion", traffic.congestion or "cubic", "--length", "8K"]
     report = net.iperf(traffic.flow.src, traffic.flow.dst, *options)
     sent, received = report["end"]["sum_sent"], report["end"]["sum_received"]
     goodput_mbps = received["bits_per_second"] / 1e6
