@@ -14,6 +14,8 @@ from starveri.emulation.host.kernel.netlink import NETFILTER
 from starveri_agent.constants import SO_RCVBUFFORCE, SO_SNDBUFFORCE
 
 TOY = Path(__file__).with_name("toy.toml")
+# Docker plugs Compose's controller into its bridge, and unplugs it in its own time.
+_DOCKERS_OWN = re.compile(r"(?m)^.*\b(docker0|veth[0-9a-f]{7})\b.*\n")
 _ALL_PROTOCOLS = socket.htons(3)
 
 
@@ -131,7 +133,8 @@ def host_network():
         ["ip", "-6", "rule"],
         ["ip", "-6", "route"],
     )
-    return [without_timers(subprocess.check_output(command, text=True)) for command in commands]
+    listings = (without_timers(subprocess.check_output(c, text=True)) for c in commands)
+    return [_DOCKERS_OWN.sub("", listing) for listing in listings]
 
 
 def without_timers(listing):

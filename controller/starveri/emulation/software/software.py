@@ -62,9 +62,11 @@ class Software:
 
     def have_lies_spread(self, step: LiveStep) -> bool:
         return not self.daemons or all(
-            self.daemons.has_learnt(s.detour.nodes[0], f"{address_text(s.false_address)}/128")
+            self.daemons.has_learnt(node, f"{address_text(s.false_address)}/128")
             for s in step.sessions.values()
             if s.detour and s.advertiser is not None
+            # One that still has the true route would send the packets back.
+            for node in s.detour.nodes[: s.detour.nodes.index(s.advertiser)]
         )
 
     def warnings(self) -> list[str]:
