@@ -2,7 +2,7 @@
 
 import ctypes
 
-SWEEP_PERIOD_S = 10  # what waits for a sweep spreads over the heap, and keeps its pages
+SWEEP_PERIOD_S = 30
 
 
 def share_one_heap() -> None:

@@ -47,14 +47,13 @@ class Identity:
 
     def forget_idle_keys(self) -> None:
         """Those not used since the last call. They can be derived again, and would pile up."""
-        if self._shared_secrets and not self._recent_peers:
-            self._public_keys = dict(self._public_keys.items())  # a table never shrinks by itself
         for keys in (self._shared_secrets, self._link_keys):
             for peer in keys.keys() - self._recent_peers:
                 del keys[peer]
             if not keys:
                 keys.clear()  # only this frees its table
         self._recent_peers.clear()
+        self._public_keys = dict(self._public_keys.items())  # a table never shrinks by itself
 
     def knows(self, peer: int) -> bool:
         return peer in self._public_keys
