@@ -77,7 +77,7 @@ def test_any_node_reaches_any_node(net):
 def test_advertise_draws_packets_onto_a_risk_satellite_and_none_is_accepted(net):
     assert (SRC, DST) not in net.attack("advertise")
     try:
-        first = net.plan(SRC, DST).path[0]
+        first = net.status()["flows"][0]["detour"]["path"][0]  # where packets leave the plan
         lies = [prefix for prefix, _ in net.learnt_routes(first) if prefix.endswith("/128")]
         rules = net.run(first, ["ip", "-6", "rule"]).stdout
         delivered = snmp(net, DST, "Icmp6InMsgs")
