@@ -148,7 +148,7 @@ local function add_baseline(tree, header)
     return true
 end
 
--- Format 1 has EPIC's fields in the first option. Now that one names the scheme.
+-- Format 1 has EPIC's fields in the first option. In format 2 that one names the scheme.
 local function add_epic(tree, header)
     local start, length = 4, header:range(3, 1):uint()
     if length == 1 then

@@ -49,9 +49,8 @@ def read_text(
     *,
     notes: list[str] | None = None,
     max_bytes: int = MAX_FILE_BYTES,
-    only_ascii_matters: bool = False,
 ) -> str:
-    return as_text(read_bytes(path, max_bytes), path, notes, only_ascii_matters)
+    return as_text(read_bytes(path, max_bytes), path, notes)
 
 
 def as_text(

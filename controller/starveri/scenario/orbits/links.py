@@ -10,10 +10,7 @@ from scipy.optimize import linear_sum_assignment
 
 from starveri.scenario.model import LINK_CLEARANCE_KM
 from starveri.scenario.orbits.elements import EARTH_RADIUS_KM, mean_altitude_km
-from starveri.scenario.orbits.planes import Plane, plane_node_deg
-
-Floats = NDArray[np.float64]
-Ids = NDArray[np.intp]
+from starveri.scenario.orbits.planes import Floats, Ids, Plane, plane_node_deg
 
 # The nearest satellite of the next plane all but collides with its partner where the planes
 # cross. A link that keeps this share of its length changes by at most 0.2 % a second.

@@ -14,9 +14,7 @@ from scipy.spatial import KDTree
 from starveri.errors import InputError
 from starveri.scenario.model import Orbit
 from starveri.scenario.orbits.elements import EARTH_RADIUS_KM, mean_altitude_km
-from starveri.scenario.orbits.planes import Plane, find_planes, satellites_at
-
-Floats = NDArray[np.float64]
+from starveri.scenario.orbits.planes import Floats, Plane, find_planes, satellites_at
 
 # A layer reaches four standard deviations from its centre. It never reaches less far than this,
 # since satellites that close hold formation: 2 km of height is 2.4 degrees of drift a day.
@@ -137,7 +135,7 @@ def _spread(points: Floats, seed: Floats, least: Floats) -> tuple[Floats, Floats
         middle = np.median(near, axis=0)
         deviation = np.where(is_loose, np.median(np.abs(near - middle), axis=0) / 0.67, 0)
         centre, reach = np.where(is_loose, middle, centre), np.maximum(reach, 4.5 * deviation)
-    return centre if (reach <= most).all() else seed, reach if (reach <= most).all() else least
+    return (centre, reach) if (reach <= most).all() else (seed, least)
 
 
 def _stacked(layers: list[Group], has_high_steps: bool) -> list[list[Group]]:
