@@ -2,13 +2,18 @@
 
 import os
 import subprocess
+from pathlib import Path
 
 import docker
 import pytest
 
 from starveri import StarVeriError, Testbed
 from starveri.emulation.host import preflight
-from starveri.emulation.host.runtimes.whereabouts import security_options, why_elsewhere
+from starveri.emulation.host.runtimes.whereabouts import (
+    cgroup_parent,
+    security_options,
+    why_elsewhere,
+)
 from tests.emulation.watching import TOY, containers, host_network, without_timers
 
 NATIVE = {
@@ -43,6 +48,41 @@ def test_an_engine_out_of_reach_is_named_with_what_works(info, address, is_in_co
 
 def test_only_a_snap_goes_without_no_new_privileges():
     assert (security_options(NATIVE), security_options(SNAP)) == (["no-new-privileges"], [])
+
+
+@pytest.mark.parametrize(
+    ("driver", "version", "parent"),
+    [
+        ("cgroupfs", "1", "/"),
+        ("systemd", "1", None),
+        ("systemd", "2", None),
+        ("cgroupfs", "2", None),
+    ],
+)
+def test_containers_leave_dockers_cgroup_only_where_they_must(driver, version, parent):
+    assert cgroup_parent(NATIVE | {"CgroupDriver": driver, "CgroupVersion": version}) == parent
+
+
+def goes_first(pid):
+    """By the kernel's account: it is real-time, or no cgroup above it has ordinary shares."""
+    if os.sched_getscheduler(pid) == os.SCHED_RR:
+        return True
+    lines = (line.split(":") for line in Path(f"/proc/{pid}/cgroup").read_text().splitlines())
+    group = next((Path(path) for _, kinds, path in lines if "cpu" in kinds.split(",")), None)
+    levels = [group, *group.parents][:-1] if group else []
+    shares = [int(Path(f"/sys/fs/cgroup/cpu{level}/cpu.shares").read_text()) for level in levels]
+    return min(shares, default=0) > 100 * 1024
+
+
+@pytest.mark.live
+@pytest.mark.docker
+def test_an_agent_in_a_container_goes_before_the_hosts_other_work():
+    name = f"first-{os.getpid()}"
+    with Testbed(TOY, runtime="docker", datapath="python", name=name):
+        ids = containers(f"starveri.network={name}")
+        pids = subprocess.check_output(["docker", "inspect", "-f", "{{.State.Pid}}", *ids]).split()
+        assert pids and all(goes_first(int(pid)) for pid in pids)
+    assert not goes_first(os.getpid())
 
 
 def test_wsl_is_told_to_update_and_not_to_boot_another_kernel():

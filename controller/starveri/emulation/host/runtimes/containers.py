@@ -51,7 +51,9 @@ class DockerRuntime:
         say: Callable[[str], None],
     ) -> None:
         self._api = client.api
-        self._security_options = whereabouts.security_options(client.info())
+        info = client.info()
+        self._security_options = whereabouts.security_options(info)
+        self._cgroup_parent = whereabouts.cgroup_parent(info)
         self._engines_path = cache(partial(whereabouts.engines_path, client.api))
         self._base = base
         self._image_on = cache(partial(image.node_image, client, say=say))
@@ -62,6 +64,7 @@ class DockerRuntime:
         self._network_name = network_name
         self._run = secrets.token_hex(3)
         self._pids: dict[int, int] = {}
+        self._container_ids: dict[int, str] = {}
         self._processes: dict[int, int] = {}  # descriptors, which unlike ids are never another's
         self._pool = ThreadPoolExecutor(PARALLEL_STARTS)
         self._to_janitor, theirs = socket.socketpair()
@@ -93,7 +96,7 @@ class DockerRuntime:
             os.close(process)
         self._kinds[spec.node] = spec.kind
         self._processes.setdefault(spec.node, process)
-        self._pids[spec.node] = pid
+        self._pids[spec.node], self._container_ids[spec.node] = pid, container_id
 
     def _run_container(self, spec: NodeSpec) -> tuple[int, str]:
         role = f"{spec.kind}-{spec.node}"
@@ -106,7 +109,9 @@ class DockerRuntime:
             cap_add=["NET_ADMIN", "NET_RAW"],
             security_opt=self._security_options,
             sysctls=SYSCTLS[spec.kind],
-            cpu_shares=_MOST_CPU_SHARES,
+            cgroup_parent=self._cgroup_parent,
+            # At the top, so many shares would stop the host's other work while Python starts.
+            cpu_shares=None if self._cgroup_parent else _MOST_CPU_SHARES,
             log_config={"type": "none"},
             mounts=[
                 docker.types.Mount(
@@ -142,8 +147,18 @@ class DockerRuntime:
                 connection.close()
                 raise self._agent_is_gone(node)
             time.sleep(0.02)
-        processes.raise_priority(self._pids[node])
+        self._raise_priority(node)
         return connection
+
+    def _raise_priority(self, node: int) -> None:
+        processes.raise_priority(self._pids[node])
+        if self._cgroup_parent:
+            try:
+                self._api.update_container(self._container_ids[node], cpu_shares=_MOST_CPU_SHARES)
+            except ENGINE_ERRORS as error:
+                raise StarVeriError(
+                    f"Docker could not give node {node} its share of the processors: {error}"
+                ) from None
 
     def _agent_is_gone(self, node: int) -> StarVeriError:
         return StarVeriError(

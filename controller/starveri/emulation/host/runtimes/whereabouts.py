@@ -41,6 +41,15 @@ def security_options(info: Mapping[str, Any]) -> list[str]:
     return [] if info.get("DockerRootDir", "").startswith("/var/snap/") else ["no-new-privileges"]
 
 
+def cgroup_parent(info: Mapping[str, Any]) -> str | None:
+    """The top, where cgroups of version 1 may refuse real-time priority to a container.
+
+    Its shares of the processors then have to do, and they count only against its siblings'.
+    """
+    is_version_1 = (info.get("CgroupDriver"), info.get("CgroupVersion")) == ("cgroupfs", "1")
+    return "/" if is_version_1 else None
+
+
 def open_process(pid: int, container_id: str) -> int:
     """A descriptor of /proc/PID, once that is proven to be a process of the container.
 
