@@ -2,10 +2,12 @@
 
 import io
 import json
+import os
 import re
+import subprocess
 import sys
 import time
-from contextlib import redirect_stdout
+from contextlib import contextmanager, redirect_stdout
 from dataclasses import asdict, replace
 from pathlib import Path
 
@@ -94,12 +96,25 @@ def traced():
         return {"uplink_ms": uplink_ms, "pings": pings(net, count=24, interval_s=0.25)}
 
 
+@contextmanager
+def never_idle():
+    """An idle guest's clock follows the host's, and so counts any wait for the host's cores."""
+    spinner = subprocess.Popen(["busybox", "sh", "-c", "while :; do :; done"])
+    try:
+        os.sched_setscheduler(spinner.pid, os.SCHED_IDLE, os.sched_param(0))
+        yield
+    finally:
+        spinner.kill()
+        spinner.wait()
+
+
 def side_by_side():
     """The same pings under netem and under eBPF, over links with nothing but a delay."""
     scenario, seen = replace(load_scenario(SCENARIO), links=Links()), {}
     for links in ("netem", "ebpf"):
         with Testbed(scenario, runtime="namespaces", links=links, absorb_processing=False) as net:
-            seen[links] = {"datapath": net.facts()["datapath"], "honest": pings(net, count=8)}
+            with never_idle():
+                seen[links] = {"datapath": net.facts()["datapath"], "honest": pings(net, count=8)}
             net.attack("hijack")
             seen[links]["hijack"] = pings(net, count=3)
     return seen

@@ -143,7 +143,7 @@ def test_ebpf_gives_the_times_and_verdicts_that_netem_does(seen):
         }
         errors_ms[links] = [ping["rtt_ms"] - ping["expected_rtt_ms"] for ping in run["honest"]]
     print({links: (min(e), statistics.median(e)) for links, e in errors_ms.items()})
-    # netem has a timer for each link, and under emulation each fires about half a millisecond late.
+    # netem has a timer for each link, and each fires a little late.
     assert -0.1 < min(errors_ms["ebpf"]) <= min(errors_ms["netem"]) < 15
     assert statistics.median(errors_ms["ebpf"]) < 2
     by_leg = (
