@@ -27,6 +27,8 @@ def test_the_first_experiment_goes_as_its_page_says(starveri, tmp_path, monkeypa
     assert "threshold  23.93 ms: 18 19" in plan and "threshold  29.56 ms: 18 19" in plan
     assert "accepted" in honest and "http://127.0.0.1:" in honest
     assert hijacked.count("REJECTED") == hijacked.count("seen on risk satellite 11") == 3
+    printed = re.findall(r"took ([\d.]+) ms, limit ([\d.]+)", hijacked + lie)
+    assert printed and all(float(took) > float(limit) for took, limit in printed)
     assert "MISSED" in paper
     unverified, verified = (re.findall("Lisbon.* seq.*", run) for run in lie.split(" is up ")[1:])
     assert ["unverified  [MISSED: seen on risk satellite 11" in p for p in unverified] == [True] * 3

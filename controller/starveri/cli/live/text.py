@@ -46,7 +46,8 @@ def _verdict(result: PingResult) -> str:
     leg = result.rejected_leg
     if result.verdict in ("detour", "congested") and leg is not None and leg < len(result.legs_ms):
         which = "the uplink" if result.legs_ms == (result.uplink_ms,) else f"leg {leg}"
-        text += f" ({which} took {result.legs_ms[leg]:.1f} ms, limit {result.limits_ms[leg]:.1f})"
+        # The cheapest detour is over its limit by only the guard, which can be microseconds.
+        text += f" ({which} took {result.legs_ms[leg]:.3f} ms, limit {result.limits_ms[leg]:.3f})"
     return text
 
 
