@@ -2,7 +2,7 @@
 
 import os
 import platform
-from contextlib import closing, suppress
+from contextlib import suppress
 from importlib import metadata
 
 from starveri.errors import StarVeriError
@@ -50,9 +50,8 @@ def _docker() -> str:
     try:
         from starveri.emulation.host.runtimes import engine, whereabouts
 
-        with closing(engine.connect()) as client:
-            info = client.info()
-    except (StarVeriError, ImportError, OSError):
+        info = engine.info()
+    except (StarVeriError, ImportError):
         return "no answer"
     keys = "ServerVersion", "OperatingSystem", "Driver", "DockerRootDir"
     parts = [*(str(info.get(key)) for key in keys), f"cgroup v{info.get('CgroupVersion')}"]

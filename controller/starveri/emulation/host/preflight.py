@@ -195,9 +195,8 @@ def no_local_docker() -> str | None:
     from starveri.emulation.host.runtimes import engine, whereabouts
 
     try:
-        with closing(engine.connect()) as client:
-            info = client.info()
-    except (StarVeriError, *engine.ENGINE_ERRORS) as error:
+        info = engine.info()
+    except StarVeriError as error:
         return str(error)
     address = os.environ.get("DOCKER_HOST", "")
     return whereabouts.why_elsewhere(info, address, whereabouts.in_container())

@@ -2,7 +2,8 @@
 
 import time
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
+from contextlib import closing, suppress
+from typing import Any
 
 import docker
 
@@ -25,6 +26,15 @@ def connect() -> docker.DockerClient:
             " or use `--runtime namespaces`."
         ) from None
     return client
+
+
+def info() -> dict[str, Any]:
+    """What the engine says of itself."""
+    try:
+        with closing(connect()) as client:
+            return dict(client.info())
+    except ENGINE_ERRORS as error:
+        raise StarVeriError(f"Docker did not describe itself: {error}") from None
 
 
 def remove_services(api: docker.APIClient, label: str) -> None:
