@@ -4,6 +4,7 @@ import dataclasses
 import os
 import signal
 import socket
+import subprocess
 import time
 from contextlib import suppress
 from itertools import pairwise
@@ -158,7 +159,7 @@ def test_a_killed_agent_passes_nothing_and_is_restarted(net, warnings, role):
         delivered = snmp(net, DST, "Icmp6InMsgs")
         os.kill(agent, signal.SIGKILL)
         time.sleep(0.2)
-        assert os.spawnvp(os.P_WAIT, ping[0], ping) == 1
+        assert subprocess.call(ping) == 1
         assert snmp(net, DST, "Icmp6InMsgs") == delivered
     eventually(lambda: len(replied(pings(net))) == 4)
     health = net.health()
