@@ -1,19 +1,17 @@
-"""Stepping into a network namespace. A socket opened there stays there."""
+"""Stepping into a network namespace. A socket opened there stays there.
+
+Python has setns and unshare of its own only from 3.12.
+"""
 
 import ctypes
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import cache
+
+from starveri_agent.libc import libc
 
 _CLONE_NEWNET = 0x4000_0000
 _OWN_NAMESPACE = "/proc/thread-self/ns/net"
-
-
-@cache
-def _libc() -> ctypes.CDLL:
-    # Python has setns and unshare of its own only from 3.12.
-    return ctypes.CDLL(None, use_errno=True)
 
 
 def _check(result: int) -> None:
@@ -28,7 +26,7 @@ def _returning_home() -> Iterator[None]:
         yield
     finally:
         try:
-            _check(_libc().setns(home, _CLONE_NEWNET))
+            _check(libc().setns(home, _CLONE_NEWNET))
         finally:
             os.close(home)
 
@@ -37,12 +35,12 @@ def _returning_home() -> Iterator[None]:
 def inside(namespace_fd: int) -> Iterator[None]:
     """Run the block, in this thread alone, in that namespace."""
     with _returning_home():
-        _check(_libc().setns(namespace_fd, _CLONE_NEWNET))
+        _check(libc().setns(namespace_fd, _CLONE_NEWNET))
         yield
 
 
 def create() -> int:
     """A namespace with no name, which lives only while a descriptor or socket holds it."""
     with _returning_home():
-        _check(_libc().unshare(_CLONE_NEWNET))
+        _check(libc().unshare(_CLONE_NEWNET))
         return os.open(_OWN_NAMESPACE, os.O_RDONLY)

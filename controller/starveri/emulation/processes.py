@@ -1,6 +1,5 @@
 """The controller's child processes. Each ends by itself when its socket to us closes."""
 
-import ctypes
 import os
 import platform
 import signal
@@ -10,6 +9,8 @@ import sys
 from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
+
+from starveri_agent.libc import libc
 
 _PATIENCE_S = 30
 _SCHED_SETATTR = {"x86_64": 314, "aarch64": 274}
@@ -37,7 +38,7 @@ def raise_priority(pid: int) -> None:
         if number := _SCHED_SETATTR.get(platform.machine()):
             nice, slice_ns = -20, 100_000
             settings = struct.pack("IIQiIQQQ", 48, os.SCHED_OTHER, 0, nice, 0, slice_ns, 0, 0)
-            ctypes.CDLL(None).syscall(number, pid, settings, 0)
+            libc().syscall(number, pid, settings, 0)
     except ProcessLookupError:
         pass
 

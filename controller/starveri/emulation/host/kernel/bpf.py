@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from errno import ENOSYS
 
 from starveri.emulation.host.kernel.netlink import KernelError
+from starveri_agent.libc import libc
 
 # The kernel lets a program look routes up only under a licence that it knows to suit the GPL.
 _LICENCE = b"Dual MIT/GPL"
@@ -89,7 +90,7 @@ def classifier(lines: Sequence[Instruction | str]) -> int:
 def system_call(doing: str, command: int, settings: bytes) -> int:
     if platform.machine() not in _SYSTEM_CALLS:
         raise KernelError(doing, ENOSYS)
-    call = ctypes.CDLL(None, use_errno=True).syscall
+    call = libc().syscall
     result: int = call(_SYSTEM_CALLS[platform.machine()], command, settings, len(settings))
     if result < 0:
         raise KernelError(doing, ctypes.get_errno())
