@@ -3,7 +3,7 @@
     python tests/stored/surface.py > surface.txt
     sudo python tests/stored/surface.py live > live-surface.txt
 
-`format-1/` has the first release's two lists, and every later version must offer all of both.
+`format-1/` and `format-2/` have each release's two lists. Every later version must offer them all.
 """
 
 import dataclasses

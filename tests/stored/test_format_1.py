@@ -17,6 +17,7 @@ from tests.report.map.test_replay_files import data_of
 from tests.stored.surface import live_surface, surface
 
 STORED = Path(__file__).with_name("format-1")
+RELEASES = ["format-1", "format-2"]
 
 
 def inspected(name):
@@ -96,14 +97,16 @@ def test_a_simulation_s_rows_are_replayed_with_their_rules(name, rules):
     assert data["steps"][0]["flows"][0]["relays"] == [2, 18]
 
 
-def test_all_that_it_offered_to_programs_is_still_offered():
-    released = set((STORED / "surface.txt").read_text().splitlines())
+@pytest.mark.parametrize("release", RELEASES)
+def test_all_that_a_release_offered_to_programs_is_still_offered(release):
+    released = set((STORED.with_name(release) / "surface.txt").read_text().splitlines())
     assert len(released) > 500 and sorted(released - surface()) == []
 
 
 @pytest.mark.live
 def test_its_live_json_and_its_map_s_routes_are_still_offered(run_folder):
-    released = set((STORED / "live-surface.txt").read_text().splitlines())
+    lists = [STORED.with_name(release) / "live-surface.txt" for release in RELEASES]
+    released = {line for path in lists for line in path.read_text().splitlines()}
     assert len(released) > 300 and sorted(released - live_surface()) == []
 
 
