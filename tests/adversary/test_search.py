@@ -152,3 +152,10 @@ def test_terminals_all_over_the_world_are_covered_only_on_request(bounces, is_sa
         adversary = Adversary(constellation.snapshot(time_s, [*scenario.places, *terminals]))
         accepted += [adversary.quickest_accepted(plan) for plan in plans if plan.ok]
     assert len(accepted) >= 6 and any(accepted) != is_safe
+
+
+def test_no_walk_passes_a_plan_that_has_given_up_a_preference():
+    tally = campaign(usual_bases(), plans=300, only_conceded=True)
+    assert not tally["ACCEPTED"]
+    kinds = "conceded access", "conceded margin_ms", "conceded max_relays", "margin of 2 ms or less"
+    assert min(tally[kind] for kind in kinds) >= 5, tally

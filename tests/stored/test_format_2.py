@@ -35,7 +35,7 @@ def test_a_simulation_gives_the_rows_that_it_gave_then(starveri, tmp_path):
 def test_a_sweep_runs_again_in_its_folder_and_keeps_every_column(starveri, tmp_path):
     folder = shutil.copytree(STORED / "sweep", tmp_path / "sweep")
     options = "--vary", "verification.theta=1,2", "--steps", "16", "--jobs", "1"
-    starveri("sweep", STORED / "beside.toml", *options, "--output", folder)
+    assert starveri("sweep", STORED / "beside.toml", *options, "--output", folder).returncode == 0
     then, now = rows_of(STORED / "sweep" / "sweep.csv"), rows_of(folder / "sweep.csv")
     planned = [(old, new) for old, new in zip(then, now, strict=True) if old["mean_delay_ms"]]
     assert len(planned) == 3

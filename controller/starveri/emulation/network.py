@@ -35,7 +35,7 @@ from starveri.emulation.scheduling.topology import Topology
 from starveri.emulation.schemes import Scheme, header_room_bytes
 from starveri.emulation.software.convergence import Convergence
 from starveri.emulation.software.software import Software
-from starveri.emulation.telemetry.health import Health
+from starveri.emulation.telemetry.health import Health, thin_margin_warning
 from starveri.emulation.telemetry.ledger import Ledger, Totals
 from starveri.emulation.telemetry.results import PingResult
 from starveri.emulation.telemetry.status import Status
@@ -224,6 +224,9 @@ class Network:
     def health(self) -> dict[str, Any]:
         drops, links, work = self.host_health()
         report = self._health.report(drops, links, work.values())
+        if late := self.ledger.late_on_thin_margins():
+            warning = thin_margin_warning(late, self.backends.links, self.backends.datapath)
+            report["warnings"].append(warning)
         report["warnings"] += self.software.warnings()
         report["warnings"] += [
             warning for host in self.host.machines() for warning in host.warnings
@@ -385,7 +388,7 @@ class Network:
     def _follow_step(self) -> None:
         step = self._scheduler.current
         self._plain.follow(step)
-        self.software.follow(step, self.time_s)
+        self.software.follow(step, self.time_s, self._scheduler.thin_legs)
 
     def _make_way(self, src: int, dst: int, is_ipv4: bool) -> bool:
         return (dst in self.nodes.reserved or not is_ipv4) and self.connect(src, dst)

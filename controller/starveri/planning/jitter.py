@@ -11,6 +11,7 @@ from itertools import pairwise
 import numpy as np
 from scipy.special import gammainccinv
 
+from starveri.constellation.snapshot import Access
 from starveri.planning.paths.graph import Arcs, Floats, Tree
 from starveri.scenario.model import DelayTrace, Place, Scenario
 
@@ -78,6 +79,13 @@ class JitterAllowance:
             return 0.0
         jitter_ms = self._links.to_ground(place, satellite).jitter_ms
         return _ground_wait_ms(self._links.ground_trace, jitter_ms, self._chance)
+
+    def of_uplinks_ms(self, access: Access) -> Floats | float:
+        """For each place's link to each satellite in its view."""
+        if self._chance is None:
+            return 0.0
+        links = ((place, s) for place in access.rows for s in access.in_view(place)[0].tolist())
+        return np.array([self.of_ground_ms(*link) for link in links])
 
     def _waits_ms(self, total_us: Floats, most_us: Floats) -> Floats:
         if even_us := self._even_us:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 from starveri.scenario.model import Flow
 
@@ -20,6 +21,9 @@ class Segment:
     delay_ms: float
     threshold_ms: float | None
 
+    def reversed(self) -> Segment:
+        return Segment(self.path[::-1], self.delay_ms, self.threshold_ms)
+
 
 @dataclass(frozen=True)
 class GroundLink:
@@ -28,6 +32,34 @@ class GroundLink:
     delay_ms: float
     threshold_ms: float | None
     timed: bool = True  # if not, it is trusted as a tunnel between its two ends
+
+
+@dataclass(frozen=True)
+class Concessions:
+    """The settings that a plan needs in place of the preferred ones. None is a preference kept."""
+
+    max_relays: int | None = None
+    access: str | None = None
+    margin_ms: float | None = None
+
+    def __bool__(self) -> bool:
+        return bool(self.as_json())
+
+    def __str__(self) -> str:
+        """Such as "3 relays, another satellite, a margin of 4 ms"."""
+        parts = [f"{self.max_relays} relays"] if self.max_relays else []
+        parts += ["another satellite"] if self.access else []
+        parts += [f"a margin of {self.margin_ms:g} ms"] if self.margin_ms else []
+        return ", ".join(parts)
+
+    def sentence(self) -> str:
+        return f"No plan keeps the defaults. This one needs: {self}."
+
+    def as_json(self) -> dict[str, Any]:
+        return {key: value for key, value in vars(self).items() if value is not None}
+
+
+NO_CONCESSIONS = Concessions()
 
 
 @dataclass(frozen=True)
@@ -44,6 +76,7 @@ class Plan:
     src_link: GroundLink | None = None
     dst_link: GroundLink | None = None
     shortest_delay_ms: float | None = None  # one way, ground to ground, ignoring all risk
+    concessions: Concessions = NO_CONCESSIONS
 
     @property
     def ok(self) -> bool:
@@ -84,8 +117,9 @@ class Plan:
             Flow(self.flow.dst, self.flow.src),
             self.status,
             self.reason,
-            tuple(Segment(s.path[::-1], s.delay_ms, s.threshold_ms) for s in self.segments[::-1]),
+            tuple(segment.reversed() for segment in self.segments[::-1]),
             self.dst_link,
             self.src_link,
             self.shortest_delay_ms,
+            self.concessions,
         )

@@ -15,6 +15,7 @@ def plan_as_json(plan: Plan) -> dict[str, Any]:
         "relays": list(plan.relays),
         "delay_ms": plan.delay_ms,
         "shortest_delay_ms": plan.shortest_delay_ms,
+        "concessions": plan.concessions.as_json(),
         "segments": [
             {"path": list(s.path), "delay_ms": s.delay_ms, "threshold_ms": s.threshold_ms}
             for s in plan.segments

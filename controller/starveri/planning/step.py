@@ -1,8 +1,11 @@
 """One snapshot under one scenario's rules: everything that a planner may ask."""
 
+from __future__ import annotations
+
 import math
-from bisect import bisect_left
 from collections.abc import Sequence
+from copy import copy
+from dataclasses import replace
 from itertools import pairwise
 from operator import index
 from typing import NamedTuple
@@ -13,12 +16,16 @@ from starveri.aliases import with_released_names
 from starveri.constellation.snapshot import Snapshot
 from starveri.planning import choice
 from starveri.planning.choice import Choice, Refusal
+from starveri.planning.cuts import CutPath
 from starveri.planning.jitter import JitterAllowance
-from starveri.planning.paths.graph import TICK_MS, Floats, Ids, Mask, Tree, grow_trees_from_ground
+from starveri.planning.margins import Margins
+from starveri.planning.paths.graph import Floats, Mask, Tree, grow_trees_from_ground
 from starveri.planning.paths.risk import risk_of
 from starveri.planning.paths.routes import Routes, unmarked
-from starveri.planning.plan import GroundLink, Segment
+from starveri.planning.plan import NO_CONCESSIONS, OK, Concessions, GroundLink, Plan, Segment
 from starveri.planning.thresholds import Thresholds
+from starveri.planning.uplinks import Uplinks
+from starveri.planning.usable import UsableLinks
 from starveri.scenario.model import Flow, Place, Scenario
 
 
@@ -43,21 +50,20 @@ class Step:
     def __init__(self, snapshot: Snapshot, scenario: Scenario, flows: Sequence[Flow] = ()) -> None:
         """Naming the flows in advance lets their searches run together."""
         self.snapshot = snapshot
-        self.scenario = scenario
         self.risk = risk_of(snapshot)
         self.too_close: Mask = self.risk.closer_than(scenario.verification.theta)
         self.allowance = JitterAllowance(scenario, self.risk.arcs)
         self.routes = Routes(
             self.risk.arcs, self.risk.up_delay_ms, self.too_close, self.allowance.arc_jitter_us
         )
-        self.thresholds = Thresholds(snapshot, scenario.verification, self.allowance)
-        self._ground_links: dict[tuple[Place, int], GroundLink | None] = {}
-        self._uplinks: dict[Place, dict[int, float]] = {}
+        thresholds = Thresholds(snapshot, scenario.verification, self.allowance)
+        self.margins = Margins(snapshot, thresholds, self.allowance, self.too_close)
+        self._uplinks = Uplinks(snapshot.access, scenario.ground.access)
+        self._set_rules(scenario)
         self._ground_trees: dict[Place, Tree] = {}
-        self._segments: dict[tuple[int, int], Segment | None] = {}
         # Hashing a flow costs more than planning an easy one, so known flows go by identity.
         self._flows = tuple(flows)  # while they live, no other flow gets their ids
-        ends = [(self.uplinks(flow.src), self.uplinks(flow.dst)) for flow in flows]
+        ends = [(self._uplinks[flow.src], self._uplinks[flow.dst]) for flow in flows]
         if scenario.ground.access == "best":
             self._search_from_ground([flow.src for flow in flows])
         else:
@@ -67,26 +73,45 @@ class Step:
             for flow, (ups, downs) in zip(flows, ends, strict=True)
         }
 
+    def under(self, scenario: Scenario) -> Step:
+        """The same snapshot under other rules, which shares the searches that they leave alike."""
+        old, new = self.scenario.verification, scenario.verification
+        relays = new.max_relays if new.false_reject_percent is None else old.max_relays
+        if replace(old, margin_ms=new.margin_ms, max_relays=relays) != new:
+            return Step(self.snapshot, scenario)
+        other = copy(self)
+        if scenario.ground.access != self.scenario.ground.access:
+            other._uplinks = Uplinks(self.snapshot.access, scenario.ground.access)
+            other._ground_trees, other._access = {}, {}
+        other._set_rules(scenario)
+        return other
+
+    def _set_rules(self, scenario: Scenario) -> None:
+        """Starts afresh all that depends on the margin."""
+        self.scenario = scenario
+        self.thresholds = Thresholds(self.snapshot, scenario.verification, self.allowance)
+        self._ground_links: dict[tuple[Place, int], GroundLink | None] = {}
+        self._segments: dict[tuple[int, int], Segment | None] = {}
+        margin_ms = scenario.verification.margin_ms
+        self.usable = UsableLinks(self.risk, self.margins, margin_ms, self._uplinks)
+
+    @property
+    def slack_decides(self) -> bool:
+        """Whether the shortest path between two satellites is admissible whenever any path is.
+
+        Then a search may keep to admissible paths, and what it finds is a shortest path.
+        """
+        if not self.thresholds.sound or self.allowance.arc_jitter_us is not None:
+            return False
+        return self.margins.of_too_close_ms < self.scenario.verification.margin_ms
+
     def uplinks(self, place: Place) -> dict[int, float]:
         """The satellites that the access rule lets a place use, nearest first, with delays."""
-        uplinks = self._uplinks.get(place)
-        if uplinks is None:
-            satellites, delay_ms = self.snapshot.access.in_view(place)
-            usable = self._usable(place, satellites)
-            ticked_ms = [round(ms / TICK_MS) * TICK_MS for ms in delay_ms[usable].tolist()]
-            uplinks = dict(zip(satellites[usable].tolist(), ticked_ms, strict=True))
-            self._uplinks[place] = uplinks
-        return uplinks
+        return self._uplinks[place]
 
     def safe_uplinks(self, place: Place) -> dict[int, float]:
         """Those of a place's uplinks that are admissible, and that such a segment can end on."""
-        return {
-            satellite: delay_ms
-            for satellite, delay_ms in self.uplinks(place).items()
-            if not self.too_close[satellite]
-            and self.thresholds.has_margin(satellite)
-            and self.ground_link(place, satellite)
-        }
+        return self.usable.uplinks(place)
 
     def ground_link(self, place: Place, satellite: int) -> GroundLink | None:
         """One of a place's uplinks, if it is admissible: untimed, or with margin."""
@@ -97,15 +122,17 @@ class Step:
             self._ground_links[place, satellite] = link
             return link
 
-    def why_ground_link_fails(self, place: Place, satellite: int) -> Refusal:
+    def ground_link_shortfall(self, place: Place, satellite: int) -> str:
         node, delay_ms = self.risk.node_of(place), self.uplinks(place)[satellite]
         wait_ms = self.allowance.of_ground_ms(place, satellite)
         shortfall = self.thresholds.shortfall(node, satellite, delay_ms, wait_ms)
-        reason = (
-            f"The link from {place.name} to satellite {satellite} {shortfall}"
-            ' With ground_links = "untimed" it needs none.'
+        return f"The link from {place.name} to satellite {satellite} {shortfall}"
+
+    def why_ground_link_fails(self, place: Place, satellite: int) -> Refusal:
+        hint = 'With ground_links = "untimed" it needs none.'
+        return Refusal(
+            choice.TOO_LITTLE_MARGIN, f"{self.ground_link_shortfall(place, satellite)} {hint}"
         )
-        return Refusal(choice.TOO_LITTLE_MARGIN, reason)
 
     def access(self, flow: Flow) -> FlowAccess:
         access = self._access.get(id(flow))
@@ -113,6 +140,10 @@ class Step:
             ups, downs = self.uplinks(flow.src), self.uplinks(flow.dst)
             access = FlowAccess(ups, downs, self._shortest(flow.src, ups, downs))
         return access
+
+    def shortest_delay_ms(self, searched_end: Place, other_end: Place) -> float | None:
+        shortest = self._shortest(searched_end, self.uplinks(searched_end), self.uplinks(other_end))
+        return shortest and shortest.delay_ms
 
     def segment(self, a: int, b: int) -> Segment | None:
         """The shortest path from `a` to `b` if it is admissible: clear of risk, with margin."""
@@ -125,36 +156,24 @@ class Step:
         return segment
 
     def relay_on_path(self, a: int, b: int) -> int | None:
-        """A satellite that cuts the shortest path into two admissible segments, if one is found.
-
-        Along the path the first part loses slack and the second gains it, also beyond what
-        their jitter needs. Where they cross, the lesser of the two is greatest.
-        """
-        if self.routes.clear_delay_ms(a, b) is None:
+        """A satellite that cuts the shortest path into two admissible segments, if one is found."""
+        if self.routes.clear_delay_ms(a, b) is None or len(path := self.routes.path(a, b)) < 3:
             return None
-        path, delay_to_ms = self.routes.path(a, b), self.routes.delay_along(a, b)
-        if len(path) < 3:
+        along = CutPath(path, self.routes.delays_along_ms(path), self.thresholds, self.allowance)
+        last = len(path) - 1
+        segments = along.segments((0, along.middle(0, last), last))
+        if segments is None:
             return None
-        whole_ms, via_ms = delay_to_ms(b), self.thresholds.now.via_ms
-        wait_ms = self.allowance.of_path_ms
+        relay = segments[1].path[0]
+        self._segments[a, relay], self._segments[relay, b] = segments
+        return relay
 
-        def first_spare_ms(at: int) -> float:
-            return via_ms(a, path[at]) - delay_to_ms(path[at]) - wait_ms(path[: at + 1])
-
-        def second_spare_ms(at: int) -> float:
-            return via_ms(path[at], b) - whole_ms + delay_to_ms(path[at]) - wait_ms(path[at:])
-
-        cuts = range(1, len(path) - 2)
-        at = 1 + bisect_left(cuts, True, key=lambda at: second_spare_ms(at) >= first_spare_ms(at))
-        if at > 1 and second_spare_ms(at - 1) > first_spare_ms(at):
-            at -= 1
-        first_ms = delay_to_ms(path[at])
-        first = self.thresholds.segment(path[: at + 1], first_ms)
-        second = first and self.thresholds.segment(path[at:], whole_ms - first_ms)
-        if not second:
-            return None
-        self._segments[a, path[at]], self._segments[path[at], b] = first, second
-        return path[at]
+    def choice_of(self, segments: Sequence[Segment]) -> Choice:
+        """Keeps admissible segments that a search has found, so that `check` needs no search."""
+        for segment in segments:
+            self._segments[segment.path[0], segment.path[-1]] = segment
+        first, *relays = [segment.path[0] for segment in segments]
+        return Choice(first, tuple(relays), segments[-1].path[-1])
 
     def admissible_delays_ms(self, a: int) -> Floats:
         """The delay of the segment from `a` to each satellite; infinite if not admissible."""
@@ -167,7 +186,7 @@ class Step:
 
     def check(self, flow: Flow, chosen: Choice) -> tuple[Segment, ...] | Refusal:
         """A choice's segments, or the first of the scenario's rules that it breaks."""
-        ups, downs, _ = self.access(flow)
+        ups, downs = self._uplinks[flow.src], self._uplinks[flow.dst]
         checkpoints, relays = chosen.checkpoints, chosen.relays
         first, last = chosen.src_satellite, chosen.dst_satellite
         if first not in ups or last not in downs:
@@ -184,29 +203,30 @@ class Step:
             reason = f"max_relays is {max_relays}, but the route needs {len(relays)}."
             return Refusal(choice.TOO_MANY_RELAYS, reason)
         segments = []
-        for a, b in pairwise(map(index, checkpoints)):  # a planner may answer in numpy's integers
-            segment = self.segment(a, b)
+        for ends in pairwise(map(index, checkpoints)):  # a planner may answer in numpy's integers
+            segment = self._segments.get(ends) or self.segment(*ends)
             if segment is None:
-                return self._why_inadmissible(a, b)
+                return self._why_inadmissible(*ends)
             segments.append(segment)
         for place, satellite in ((flow.src, first), (flow.dst, last)):
             if self.ground_link(place, satellite) is None:
                 return self.why_ground_link_fails(place, index(satellite))
         return tuple(segments)
 
-    def _usable(self, place: Place, in_view: Ids) -> slice:
-        """Which of the satellites in view the access rule leaves."""
-        rule, hold = self.scenario.ground.access, self.snapshot.access.hold
-        if rule == "best":
-            return slice(None)
-        if hold is None:
-            return slice(1)
-        satellite, is_changing = hold(place)
-        if is_changing:
-            return slice(0)
-        # While a failure that the scenario does not list takes its satellite, it has the nearest.
-        held = np.flatnonzero(in_view == satellite)
-        return slice(held[0], held[0] + 1) if len(held) and rule != "nearest" else slice(1)
+    def plan(
+        self,
+        flow: Flow,
+        answer: Choice | Refusal,
+        shortest_delay_ms: float | None,
+        concessions: Concessions = NO_CONCESSIONS,
+    ) -> Plan:
+        """A choice is checked, and gets its thresholds."""
+        segments = self.check(flow, answer) if isinstance(answer, Choice) else answer
+        if isinstance(segments, Refusal):
+            return Plan(flow, segments.status, segments.reason, shortest_delay_ms=shortest_delay_ms)
+        src_link = self.ground_link(flow.src, segments[0].path[0])
+        dst_link = self.ground_link(flow.dst, segments[-1].path[-1])
+        return Plan(flow, OK, None, segments, src_link, dst_link, shortest_delay_ms, concessions)
 
     def _shortest(
         self, src: Place, ups: dict[int, float], downs: dict[int, float]

@@ -3,10 +3,13 @@
 import math
 from collections.abc import Callable, Sequence
 
+import numpy as np
+
 from starveri.constellation.snapshot import Snapshot
 from starveri.planning.jitter import JitterAllowance
-from starveri.planning.paths.graph import Floats, Mask
-from starveri.planning.paths.risk import RiskDistances, risk_of
+from starveri.planning.paths.graph import Floats, Ids, Mask
+from starveri.planning.paths.risk import risk_of
+from starveri.planning.paths.risk_distances import RiskDistances
 from starveri.planning.plan import GroundLink, Segment
 from starveri.scenario.model import Place, Verification
 
@@ -23,14 +26,14 @@ class Thresholds:
     def __init__(self, snapshot: Snapshot, rules: Verification, allowance: JitterAllowance) -> None:
         self.sound = rules.threshold == "sound"
         self._risk = risk = risk_of(snapshot)
-        self._allowance = allowance
+        self._allowance, self._has_jitter = allowance, allowance.arc_jitter_us is not None
         self.now = risk.over_links_and_ground if self.sound else risk.over_possible_links
         # Within the horizon no detour is quicker than this share of these distances.
         self._share, self._drifted = 1 - snapshot.link_drift_fraction, self.now
         if self.sound and snapshot.link_drift_fraction > SMALL_DRIFT_FRACTION:
             self._share, self._drifted = 1.0, risk.at_least_delays
-        self._margin_ms = rules.margin_ms
-        self._times_ground = rules.ground_links == "timed"
+        self._margin_ms = float(rules.margin_ms)
+        self.times_ground = rules.ground_links == "timed"
         # Two clocks that are each off can make a detour look quicker, or an honest packet slower.
         self._clock_ms = 2 * rules.clock_error_ms
         self._guard_ms = self._clock_ms + ROUNDING_GUARD_MS
@@ -43,13 +46,13 @@ class Thresholds:
         """None unless the slack reaches the margin, with room for clock error and jitter."""
         if not self.sound:
             return Segment(path, delay_ms, _finite(self._paper_ms(path)))
-        wait_ms = self._allowance.of_path_ms(path)
+        wait_ms = self._allowance.of_path_ms(path) if self._has_jitter else 0.0
         threshold_ms = self._sound_ms(path[0], path[-1], delay_ms, wait_ms)
         return None if threshold_ms is None else Segment(path, delay_ms, _finite(threshold_ms))
 
     def ground_link(self, place: Place, satellite: int, delay_ms: float) -> GroundLink | None:
         """Likewise for a place's link, which is a leg in either direction."""
-        if not self._times_ground:
+        if not self.times_ground:
             return GroundLink(delay_ms, None, timed=False)
         if not self.sound:
             return GroundLink(delay_ms, _finite(self._paper_ms([satellite])))
@@ -61,28 +64,53 @@ class Thresholds:
         """Whether a satellite is far enough from risk to lie on any segment."""
         return self.segment((satellite,), 0.0) is not None
 
+    def fits(self, a: int, b: int, delay_ms: float) -> bool:
+        """The test of `segment` under the sound rule, for links without jitter."""
+        return self._sound_ms(a, b, delay_ms, 0.0) is not None
+
     def have_margin(
         self, via_ms: Callable[[RiskDistances], Floats], delay_ms: Floats, wait_ms: Floats | float
     ) -> Mask | bool:
         """The test of `segment` for many at once, given how to look up their cheapest detours."""
         if not self.sound:
             return True
-        now_ms = via_ms(self.now)
-        drifted_ms = now_ms if self._drifted is self.now else via_ms(self._drifted)
-        limit_ms = self._share * drifted_ms - self._guard_ms
-        has_room = limit_ms >= delay_ms + (self._clock_ms + wait_ms)
+        now_ms, has_room = self._room(via_ms, delay_ms, wait_ms)
         return (now_ms >= delay_ms + self._margin_ms) & has_room
+
+    def margins_ms(
+        self, a: Ids, b: Ids, delay_ms: Floats | float, wait_ms: Floats | float
+    ) -> Floats:
+        """The greatest margin that each leg keeps, or minus infinity if it lacks other room."""
+        margins_ms = np.full(len(a), -np.inf)
+        is_up = np.isfinite(delay_ms)
+        if not self.sound:
+            return np.where(is_up, np.inf, margins_ms)
+        now_ms, has_room = self._room(lambda risk: risk.via_pairs_ms(a, b), delay_ms, wait_ms)
+        np.subtract(now_ms, delay_ms, out=margins_ms, where=has_room & is_up)
+        return margins_ms
 
     def shortfall(self, a: int, b: int, delay_ms: float, wait_ms: float) -> str:
         """The end of a sentence on a leg that has too little room."""
         slack_ms = self.slack_ms(a, b, delay_ms)
         if slack_ms < self._margin_ms:
-            need = f"margin_ms is {self._margin_ms:g}"
+            need = f"the margin is {self._margin_ms:g} ms"
         elif wait_ms:
             need = f"false_reject_percent needs a threshold of {wait_ms + self._clock_ms:.2f} ms"
         else:
             need = "clock error and drift need more"
         return f"has {slack_ms:.2f} ms of slack, but {need}."
+
+    def _room(
+        self,
+        via_ms: Callable[[RiskDistances], Floats],
+        delay_ms: Floats | float,
+        wait_ms: Floats | float,
+    ) -> tuple[Floats, Mask]:
+        """The cheapest detours, and where their limits leave room for clock error and jitter."""
+        now_ms = via_ms(self.now)
+        drifted_ms = now_ms if self._drifted is self.now else via_ms(self._drifted)
+        limit_ms = self._share * drifted_ms - self._guard_ms
+        return now_ms, limit_ms >= delay_ms + (self._clock_ms + wait_ms)
 
     def _sound_ms(self, a: int, b: int, delay_ms: float, wait_ms: float) -> float | None:
         """None if the leg has too little room."""

@@ -10,7 +10,10 @@ import hashlib
 from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
 from functools import cached_property
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, Literal, cast
+
+from starveri.scenario.formats.limits import MAX_RELAYS
+from starveri.scenario.preferences import is_preferred, preferred, repr_with_preferences
 
 if TYPE_CHECKING:
     from shapely.geometry.base import BaseGeometry
@@ -31,6 +34,9 @@ class Place:
     min_elevation_deg: float | None = None  # of the satellites that it sees, in place of `Ground`'s
     # What its file calls it, if that is another place's name too.
     shared_name: str | None = field(default=None, compare=False, repr=False)
+
+    def __hash__(self) -> int:
+        return hash(self.name)  # planning looks places up all the time, and this is the quickest
 
 
 @dataclass(frozen=True)
@@ -120,6 +126,7 @@ class RiskArea:
 
 
 AccessRule = Literal["nearest", "best", "longest-in-view", "keep-until-lost"]
+_NEAREST = cast(AccessRule, preferred("nearest"))
 
 
 @dataclass(frozen=True)
@@ -128,24 +135,53 @@ class Ground:
 
     min_elevation_deg: float = 25.0
     max_range_km: float | None = None
-    access: AccessRule = "nearest"
+    access: AccessRule = _NEAREST
     # Where an attacker can take a packet from one satellite and hand it to another.
     bounces: Literal["places", "anywhere"] = "places"
     handover_outage_s: float = 0.0  # a place has no uplink for this long when its satellite changes
 
+    __repr__ = repr_with_preferences
+
 
 @dataclass(frozen=True)
 class Verification:
+    """The optimal planner may give up a preferred value, but never one that a user has set."""
+
     planner: Literal["optimal", "drsa"] = "optimal"
     threshold: Literal["sound", "paper"] = "sound"
     theta: int = 1
-    max_relays: int = 2
-    margin_ms: float = 10.0
+    max_relays: int = preferred(2)
+    margin_ms: float = preferred(10.0)
     probe_period_s: float = 5.0
     clock_error_ms: float = 0.0  # each node's clock is off by at most this, either way
     false_reject_percent: float | None = None  # of honest packets, at most, for jitter
     ground_links: Literal["timed", "untimed"] = "timed"
     encrypt: bool = False
+    least_margin_ms: float = preferred(1.0)  # setting it makes any `margin_ms` a preference
+
+    __repr__ = repr_with_preferences
+
+    @property
+    def most_relays(self) -> int:
+        """That any plan can have."""
+        may_concede = self.planner == "optimal" and is_preferred(self.max_relays)
+        return MAX_RELAYS if may_concede else self.max_relays
+
+    @property
+    def margins_ms(self) -> tuple[float, ...]:
+        """Those that a plan can have, from the greatest to the least."""
+        least_ms = self.least_margin_ms
+        is_limit = is_preferred(least_ms) and not is_preferred(self.margin_ms)
+        may_concede = self.planner == "optimal" and self.threshold == "sound" and not is_limit
+        if not may_concede or least_ms >= self.margin_ms:
+            return (self.margin_ms,)
+        between_ms = (ms for ms in tenths_ms(self.margin_ms) if ms > least_ms)
+        return (self.margin_ms, *between_ms, float(least_ms))
+
+
+def tenths_ms(margin_ms: float) -> list[float]:
+    """Nine tenths of a margin, eight tenths, and so on."""
+    return [round(margin_ms * tenths / 10, 6) for tenths in range(9, 0, -1)]
 
 
 @dataclass(frozen=True)
@@ -342,6 +378,12 @@ class Scenario:
     @property
     def satellite_count(self) -> int:
         return sum(shell.size for shell in self.shells)
+
+    @property
+    def may_use_any_satellite(self) -> bool:
+        """Whether a plan may give up the access rule. A place with handovers has only one link."""
+        is_free = is_preferred(self.ground.access) and not self.ground.handover_outage_s
+        return is_free and self.verification.planner == "optimal"
 
     @property
     def router_count(self) -> int:

@@ -16,6 +16,7 @@ from pydantic import (
 
 from starveri.scenario.formats import limits
 from starveri.scenario.model import AccessRule, Ground, LinkQuality, Scenario, Verification
+from starveri.scenario.preferences import plain
 
 
 def _any_case(value: object) -> object:
@@ -143,7 +144,10 @@ class GroundTable(Table):
 
     min_elevation_deg: float = Field(default=Ground.min_elevation_deg, ge=0, lt=90)
     max_range_km: Annotated[float, Field(gt=0, le=100_000)] | None = None
-    access: Annotated[AccessRule, AnyCase] = Ground.access
+    access: Annotated[AccessRule, AnyCase] = Field(
+        default=plain(Ground.access),
+        description="If it is left out, a flow that needs another satellite in view may use it.",
+    )
     bounces: Annotated[Literal["places", "anywhere"], AnyCase] = Field(
         default=Ground.bounces,
         description="Where an attacker can pass a packet between satellites by way of the ground.",
@@ -203,9 +207,23 @@ class VerificationTable(Table):
     theta: int = Field(
         default=Verification.theta, ge=1, le=100, description="Least hops from path to risk."
     )
-    max_relays: int = Field(default=Verification.max_relays, ge=0, le=8)
+    max_relays: int = Field(
+        default=plain(Verification.max_relays),
+        ge=0,
+        le=limits.MAX_RELAYS,
+        description="If it is left out, a flow that needs more may have them.",
+    )
     margin_ms: float = Field(
-        default=Verification.margin_ms, ge=0, le=1000, description="A leg's least slack."
+        default=plain(Verification.margin_ms),
+        ge=0,
+        le=1000,
+        description="A leg's least slack. If it is left out, least_margin_ms is the limit.",
+    )
+    least_margin_ms: float = Field(
+        default=plain(Verification.least_margin_ms),
+        gt=0,
+        le=1000,
+        description="How far the margin may shrink for a flow that has no plan otherwise.",
     )
     probe_period_s: float = Field(default=Verification.probe_period_s, ge=0.01, le=86_400)
     clock_error_ms: float = Field(
@@ -222,6 +240,15 @@ class VerificationTable(Table):
         description='"untimed" trusts that no attacker can put a packet onto a ground link.',
     )
     encrypt: bool = Field(default=False, description="Seal payloads from end to end.")
+
+    @model_validator(mode="after")
+    def _least_margin_is_the_lesser(self) -> Self:
+        if "least_margin_ms" in self.model_fields_set and self.least_margin_ms > self.margin_ms:
+            raise ValueError(
+                f"least_margin_ms ({self.least_margin_ms:g}) must not be more than margin_ms "
+                f"({self.margin_ms:g}). Lower it, or raise margin_ms."
+            )
+        return self
 
     @model_validator(mode="after")
     def _margin_covers_clock_error(self) -> Self:

@@ -20,6 +20,7 @@ from starveri.scenario.model import (
     Shell,
     WalkerShell,
 )
+from starveri.scenario.preferences import plain
 
 _LISTED = 12  # entries of a list in the text; the JSON has them all
 _ACCESS = {
@@ -42,9 +43,10 @@ def summary_json(scenario: Scenario) -> dict[str, Any]:
         "step_s": scenario.step_s,
         "satellites": scenario.satellite_count,
         "shells": [_shell_json(shell) for shell in scenario.shells],
-        "ground": asdict(scenario.ground),
+        "ground": _settings_json(scenario.ground),
         "risk_areas": [_area_json(area) for area in scenario.risk_areas],
-        "verification": asdict(scenario.verification),
+        "verification": _settings_json(scenario.verification),
+        "may_concede": _may_concede(scenario),
         "places": [vars(place) for place in scenario.places],
         "relay_stations": relay_stations_json(scenario),
         "flows": [{"src": flow.src.name, "dst": flow.dst.name} for flow in scenario.flows],
@@ -102,6 +104,7 @@ def summary_text(scenario: Scenario) -> str:
             f"at most {_count(rules.max_relays, 'relay')}",
             f"margin {rules.margin_ms:g} ms, clock error {rules.clock_error_ms:g} ms, "
             f"probes every {rules.probe_period_s:g} s",
+            *(f"where a flow needs it: {words}" for words in _concession_words(scenario)),
             f"ground links {rules.ground_links}, "
             f"payloads {'encrypted' if rules.encrypt else 'in the clear'}",
             *(
@@ -140,6 +143,32 @@ def summary_text(scenario: Scenario) -> str:
             entries[_LISTED:] = [f"and {len(entries) - _LISTED:,} more (--json lists all)"]
         lines += (f"{'' if i else heading:<14}{entry}" for i, entry in enumerate(entries))
     return "\n".join(lines)
+
+
+def _settings_json(settings: object) -> dict[str, Any]:
+    return {key: plain(value) for key, value in vars(settings).items()}
+
+
+def _may_concede(scenario: Scenario) -> dict[str, Any]:
+    """The furthest that a plan may go, for each setting that is only a preference."""
+    rules, furthest = scenario.verification, dict[str, Any]()
+    if rules.most_relays > rules.max_relays:
+        furthest["max_relays"] = rules.most_relays
+    if scenario.may_use_any_satellite:
+        furthest["access"] = "best"
+    if len(rules.margins_ms) > 1:
+        furthest["margin_ms"] = rules.margins_ms[-1]
+    return furthest
+
+
+def _concession_words(scenario: Scenario) -> list[str]:
+    forms = {
+        "max_relays": "up to {} relays",
+        "access": "any satellite in view",
+        "margin_ms": "margin {:g} ms",
+    }
+    parts = [forms[key].format(value) for key, value in _may_concede(scenario).items()]
+    return [", ".join(parts)] if parts else []
 
 
 def _count(number: int, thing: str) -> str:

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from starveri.adversary.search import Walk
-from starveri.planning.plan import OK, Plan
+from starveri.planning.plan import NO_CONCESSIONS, OK, Concessions, Plan
 from starveri.scenario.model import Flow
 from starveri.simulation.honest_packets import Waits
 
@@ -23,6 +23,7 @@ class Outcome(NamedTuple):
     thresholds_ms: list[float | None]
     detour_missed: bool
     waits: Waits
+    concessions: Concessions = NO_CONCESSIONS
 
     @classmethod
     def of(cls, plan: Plan, missed: Walk | None, waits: Waits) -> Outcome:
@@ -35,6 +36,7 @@ class Outcome(NamedTuple):
             [segment.threshold_ms for segment in plan.segments],
             missed is not None,
             waits,
+            plan.concessions,
         )
 
 
@@ -61,6 +63,9 @@ class FlowSummary:
     missed_detour_steps: int
     mean_wait_ms: float | None = None  # what jitter and a delay trace add, one way
     honest_rejected_percent: float | None = None  # for that reason
+    conceded_steps: int = 0  # whose plan gave up any preference
+    concessions: dict[str, int] = field(default_factory=dict)  # those steps, by each setting
+    least_margin_ms: float | None = None  # of the plans that gave up margin
 
 
 @dataclass
@@ -111,6 +116,9 @@ class FlowTally:
     path_changes: int = 0
     relay_changes: int = 0
     missed_steps: int = 0
+    conceded_steps: int = 0
+    concessions: dict[str, int] = field(default_factory=dict)
+    margin_ms: _Statistics = field(default_factory=_Statistics)
 
     def add(self, outcome: Outcome) -> None:
         if outcome.status != OK:
@@ -125,6 +133,11 @@ class FlowTally:
         self.wait_ms.add(outcome.waits.mean_ms)
         self.rejected_percent.add(outcome.waits.rejected_percent)
         self.missed_steps += outcome.detour_missed
+        if settings := outcome.concessions.as_json():
+            self.conceded_steps += 1
+            self.margin_ms.add(outcome.concessions.margin_ms)
+            for setting in settings:
+                self.concessions[setting] = self.concessions.get(setting, 0) + 1
         self._change_to((outcome.path, outcome.relays))
 
     def extend(self, later: FlowTally) -> None:
@@ -135,6 +148,8 @@ class FlowTally:
             if isinstance(value, _Statistics):
                 value.extend(getattr(later, name))
         self.missed_steps += later.missed_steps
+        self.conceded_steps += later.conceded_steps
+        self.concessions = dict(Counter(self.concessions) + Counter(later.concessions))
         if later.first_plan is not None:
             self._change_to(later.first_plan)
             self.last_plan = later.last_plan
@@ -172,4 +187,7 @@ class FlowTally:
             missed_detour_steps=self.missed_steps,
             mean_wait_ms=self.wait_ms.mean,
             honest_rejected_percent=self.rejected_percent.mean,
+            conceded_steps=self.conceded_steps,
+            concessions=dict(sorted(self.concessions.items())),
+            least_margin_ms=self.margin_ms.least,
         )

@@ -6,6 +6,7 @@ import statistics
 from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
+from starveri.planning.plan import Concessions
 from starveri.report.legs import each_leg
 
 if TYPE_CHECKING:
@@ -44,7 +45,8 @@ def _verdict(result: PingResult) -> str:
         return f"refused at {result.rejected_at}: {result.verdict}"
     text = f"REJECTED at {result.rejected_at}: {result.verdict}"
     leg = result.rejected_leg
-    if result.verdict in ("detour", "congested") and leg is not None and leg < len(result.legs_ms):
+    is_late = result.verdict in ("detour", "congested", "thin-margin")
+    if is_late and leg is not None and leg < len(result.legs_ms):
         which = "the uplink" if result.legs_ms == (result.uplink_ms,) else f"leg {leg}"
         # The cheapest detour is over its limit by only the guard, which can be microseconds.
         text += f" ({which} took {result.legs_ms[leg]:.3f} ms, limit {result.limits_ms[leg]:.3f})"
@@ -125,6 +127,8 @@ def status_lines(status: Mapping[str, Any]) -> Iterator[str]:
 def _flow_lines(flow: Mapping[str, Any]) -> Iterator[str]:
     plan = f"path {' '.join(map(str, flow['path']))}" if flow["path"] else flow["reason"]
     yield f"\n{flow['src']} -> {flow['dst']}: {plan}"
+    if concessions := Concessions(**flow.get("concessions", {})):
+        yield f"  {concessions.sentence()}"
     for leg in each_leg(flow):
         limit = "none" if leg["limit_ms"] is None else f"{leg['limit_ms']:.2f}"
         probed = "not yet" if leg["probed_ms"] is None else f"{leg['probed_ms']:.2f}"

@@ -85,6 +85,8 @@ def _describe(plan: Plan, scenario: Scenario) -> Iterator[str]:
         f"{ends}: {plan.delay_ms:.2f} ms one way, "
         f"{plan.inflation_percent:.2f} % over the shortest; relays: {relays}"
     )
+    if plan.concessions:
+        yield f"  {plan.concessions.sentence()}"
     for leg in legs_of(plan):
         threshold_ms = leg.threshold_ms
         threshold = "no limit" if threshold_ms is None else f"threshold {threshold_ms:6.2f} ms"

@@ -158,6 +158,23 @@ def _print_summary(result: Simulation) -> None:
     print("\nA missed step has a detour through a risk satellite that the threshold would accept.")
     if has_waits:
         print("Late is the share of honest packets that are rejected for waiting on the links.")
+    if conceding := [flow for flow in result.flows if flow.conceded_steps]:
+        print("Steps in which no plan keeps the defaults, and what their plans need:")
+        print(*map(_concession_line, conceding), sep="\n")
     if refusals:
         counts = ", ".join(f"{status} {count:,}" for status, count in refusals.most_common())
         print(f"Steps without a plan, over all flows: {counts}.")
+
+
+def _concession_line(flow: FlowSummary) -> str:
+    needs = {
+        "max_relays": "more relays",
+        "access": "another satellite",
+        "margin_ms": f"a margin down to {flow.least_margin_ms or 0:g} ms",
+    }
+    counts = (
+        f"{need} in {flow.concessions[key]:,}"
+        for key, need in needs.items()
+        if key in flow.concessions
+    )
+    return f"  {flow.src} -> {flow.dst}: {flow.conceded_steps:,} ({', '.join(counts)})"

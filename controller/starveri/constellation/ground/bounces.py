@@ -1,6 +1,7 @@
 """How quickly a terminal anywhere on Earth could pass a packet from one satellite to another."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -8,7 +9,7 @@ from scipy.spatial import KDTree
 from starveri.constellation.earth import EQUATOR_RADIUS_KM, POLE_RADIUS_KM
 from starveri.constellation.ground.access import widest_angle_rad
 from starveri.constellation.motion import Motion
-from starveri.constellation.snapshot import LIGHT_KM_PER_MS, GroundLinkTable
+from starveri.constellation.snapshot import LIGHT_KM_PER_MS, GroundLinkTable, Snapshot
 from starveri.scenario.model import Ground
 
 _HIGHEST_GROUND_KM = EQUATOR_RADIUS_KM + 9
@@ -33,3 +34,12 @@ def with_bounces_anywhere(
         np.concatenate([links.ends, np.column_stack([a, b])]),
         np.concatenate([links.least_delay_ms, least_km / LIGHT_KM_PER_MS]),
     )
+
+
+def without_bounces_anywhere(snapshot: Snapshot) -> Snapshot:
+    """As if an attacker had only the scenario's places."""
+    if (links := snapshot.access.possible) is None:
+        return snapshot
+    kept = links.ends[:, 1] >= len(snapshot.layout.shell)
+    of_places = GroundLinkTable(links.place_count, links.ends[kept], links.least_delay_ms[kept])
+    return replace(snapshot, access=replace(snapshot.access, possible=of_places))

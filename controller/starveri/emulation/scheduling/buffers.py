@@ -13,7 +13,7 @@ from starveri.emulation.scheduling.topology import Topology
 from starveri.scenario.model import Verification
 from starveri_agent.protocol import option
 
-_AGENT_MS = 1.0  # what the node at a leg's start may take
+_AGENT_MS = 1.0  # what the node at a leg's start may take, but at most half of a thin margin
 _JITTER_IN_MEANS = 3
 _ETHERNET_BYTES, _SEAL_BYTES = 14, 17
 
@@ -29,7 +29,7 @@ def buffer_limits_ms(
         if threshold_ms is None or not limited:
             continue
         room_ms = threshold_ms - 2 * rules.clock_error_ms - _JITTER_IN_MEANS * mean_wait_ms
-        share_ms = _rounded_down((room_ms - _AGENT_MS) / len(limited))
+        share_ms = _rounded_down(max(room_ms - _AGENT_MS, room_ms / 2) / len(limited))
         for ends in limited:
             limits_ms[ends] = min(limits_ms.get(ends, math.inf), share_ms)
     return limits_ms

@@ -30,7 +30,7 @@ from starveri.errors import StarVeriError
 from starveri.planning.alibi import AlibiPlanner
 from starveri.planning.plan import Plan, Segment
 from starveri.planning.planner import Planner, plan_flows
-from starveri.scenario.model import Flow, Outage
+from starveri.scenario.model import Flow, Outage, Verification
 from starveri_agent.messages import SetLimits, SetSendingRule
 from starveri_agent.protocol.addresses import UPLINK
 from starveri_agent.protocol.session import Route, SendingRule, Window
@@ -118,6 +118,15 @@ class Scheduler:
             for session in [s for s in self.sessions.values() if s.sabotage and s not in in_use]:
                 self._remove(session)
         self._probe()
+
+    def thin_legs(self) -> list[LiveLeg]:
+        """Of the plans that have given up margin, in this step and those ahead."""
+        limits = (
+            session.limits_near(index)
+            for index in self._window()
+            for session in self._steps[index].sessions.values()
+        )
+        return [leg for each in limits if each.plan.concessions.margin_ms for leg in each.legs]
 
     def add_flow(self, flow: Flow) -> None:
         if not {flow, Flow(flow.dst, flow.src)} & set(self.flows):
@@ -279,7 +288,10 @@ class Scheduler:
         session, at_risk = step.sessions[direction], frozenset(step.snapshot.risk_satellites)
         route = session.route
         limits_us = tuple([limit_us(self._base_ms(leg), leg.threshold_ms) for leg in legs])
-        limits = StepLimits(step.plans[direction], legs, limits_us, at_risk)
+        plan, rules = step.plans[direction], self._rules
+        margin_ms = plan.concessions.margin_ms or rules.margin_ms
+        is_thin = rules.threshold == "sound" and margin_ms < Verification.margin_ms
+        limits = StepLimits(plan, legs, limits_us, at_risk, is_thin)
         kept = {index: old for index, old in session.limits.items() if index in self._steps}
         session.limits = kept | {step.index: limits}
         self.sessions[route.session] = session  # not before it has limits

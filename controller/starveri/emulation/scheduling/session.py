@@ -62,6 +62,7 @@ class StepLimits:
     legs: tuple[LiveLeg, ...]
     limits_us: tuple[int, ...]
     risk_satellites: frozenset[int]
+    is_thin: bool = False  # whether the plan has less margin than a busy host needs
 
     @cached_property
     def limits_ms(self) -> tuple[float | None, ...]:

@@ -1,6 +1,7 @@
 """What each satellite's routing daemon is told: its configuration and its command."""
 
 import posixpath
+from collections.abc import Iterable
 from importlib.resources import files
 from ipaddress import IPv4Address, IPv6Network
 
@@ -8,6 +9,7 @@ import numpy as np
 
 from starveri.constellation.snapshot import Snapshot
 from starveri.emulation.host.interface import ANNOUNCE_METRIC, interface_name
+from starveri.emulation.scheduling.session import LiveLeg
 from starveri.scenario.model import Routing
 from starveri.scenario.software import render
 from starveri_agent.protocol.addresses import node_prefix
@@ -34,9 +36,15 @@ class Configs:
         for link, (a, b) in enumerate(self._ends.tolist()):
             self._links[a][b] = self._links[b][a] = link
 
-    def follow(self, snapshot: Snapshot) -> set[int]:
-        """Returns the satellites that have a new cost."""
-        allowed_ms = np.maximum(self._stale_share * self._delay_ms, _LEAST_CHANGE_MS)
+    def follow(self, snapshot: Snapshot, thin_legs: Iterable[LiveLeg] = ()) -> set[int]:
+        """Returns the satellites that have a new cost. It may use up half of a thin threshold."""
+        shares = (
+            leg.threshold_ms / (4 * leg.delay_ms)
+            for leg in thin_legs
+            if leg.threshold_ms is not None and leg.delay_ms
+        )
+        stale_share = min([self._stale_share, *shares])
+        allowed_ms = np.maximum(stale_share * self._delay_ms, _LEAST_CHANGE_MS)
         is_stale = abs(snapshot.link_delay_ms - self._delay_ms) > allowed_ms
         self._delay_ms[is_stale] = snapshot.link_delay_ms[is_stale]
         return set(self._ends[is_stale].ravel().tolist()) if self._template else set()

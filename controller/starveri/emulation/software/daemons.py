@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 from starveri.constellation.snapshot import Snapshot
 from starveri.emulation.host.interface import Host, Pair
+from starveri.emulation.scheduling.session import LiveLeg
 from starveri.emulation.software.configs import Configs
 from starveri.emulation.software.convergence import Convergence, LearntRoutes, Wiring
 from starveri.emulation.software.supervisor import Job, Supervisor
@@ -45,6 +46,7 @@ class Daemons:
         self.is_built_in = not routing.template and not routing.command
         self._host, self._supervisor = host, supervisor
         self._configs = Configs(routing, first, margin_ms)
+        self._thin_legs: list[LiveLeg] = []
         self._count = len(first.position_km)
         self._learnt = LearntRoutes(self._count)
         self._jobs: dict[int, Job] = {}
@@ -105,7 +107,9 @@ class Daemons:
         self._thread = threading.Thread(target=serve, name="daemons", daemon=True)
         self._thread.start()
 
-    def follow(self, snapshot: Snapshot, wiring: Wiring, time_s: float) -> None:
+    def follow(
+        self, snapshot: Snapshot, wiring: Wiring, time_s: float, thin_legs: list[LiveLeg]
+    ) -> None:
         with self._lock:
             before, now = (set(map(tuple, w.grid.tolist())) for w in (self._wiring, wiring))
             has_happened = {
@@ -118,7 +122,7 @@ class Daemons:
             ]
             self._is_unchecked |= any(has_happened.values())
             del self._events[_KEPT_RECORDS:]
-            self._snapshot, self._wiring = snapshot, wiring
+            self._snapshot, self._wiring, self._thin_legs = snapshot, wiring, thin_legs
 
     def has_learnt(self, node: int, prefix: str) -> bool:
         with self._lock:
@@ -174,7 +178,7 @@ class Daemons:
 
     def _poll(self) -> list[Convergence]:
         with self._lock:
-            stale = self._configs.follow(self._snapshot)
+            stale = self._configs.follow(self._snapshot, self._thin_legs)
         for satellite in stale:
             self._configure(satellite)
             self._jobs[satellite].send_signal(signal.SIGHUP)

@@ -7,6 +7,7 @@ from starveri.constellation.snapshot import Snapshot
 from starveri.emulation.host.interface import Host
 from starveri.emulation.scheduling.nodes import Nodes
 from starveri.emulation.scheduling.scheduler import LiveStep
+from starveri.emulation.scheduling.session import LiveLeg
 from starveri.emulation.scheduling.topology import Topology
 from starveri.emulation.software.convergence import Wiring
 from starveri.emulation.software.daemons import Daemons
@@ -53,9 +54,9 @@ class Software:
             self.daemons.start(node for node in nodes if node < self._nodes.router_count)
         self.start_programs(nodes)
 
-    def follow(self, step: LiveStep, time_s: float) -> None:
+    def follow(self, step: LiveStep, time_s: float, thin_legs: Callable[[], list[LiveLeg]]) -> None:
         if self.daemons:
-            self.daemons.follow(step.snapshot, self._wiring(step.snapshot), time_s)
+            self.daemons.follow(step.snapshot, self._wiring(step.snapshot), time_s, thin_legs())
 
     def has_converged(self) -> bool:
         return not self.daemons or not self.daemons.gap()

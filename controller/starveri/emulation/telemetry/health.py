@@ -24,6 +24,16 @@ def spread(values: Sequence[float]) -> dict[str, float] | None:
     return {"median": statistics.median(ordered), "p99": p99, "max": ordered[-1]}
 
 
+def thin_margin_warning(late_packets: int, links: str, datapath: str) -> str:
+    is_fastest = (links, datapath) == ("ebpf", "compiled")
+    fix = "a less busy host" if is_fastest else "--links ebpf and --datapath compiled"
+    return (
+        f"a thin margin did not hold with {links} links and the {datapath}"
+        f" datapath: {late_packets} packets that nobody attacked were too late. Use {fix}, or raise"
+        " least_margin_ms"
+    )
+
+
 class _Latest:
     """The last values, in room that is taken at the start and so never grows."""
 

@@ -3,7 +3,7 @@
 import threading
 from collections import Counter, defaultdict, deque
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Generic, TypeVar
 
 from starveri.emulation.attacks.copies import read_copy_address
@@ -17,7 +17,7 @@ from starveri_agent.protocol.addresses import UPLINK, node_of, read_label
 from starveri_agent.protocol.timing import elapsed_us
 from starveri_agent.protocol.verdict import Reason
 
-CONGESTED = "congested"
+CONGESTED, THIN_MARGIN = "congested", "thin-margin"
 _RECENT_VERDICTS = 500
 _Key = TypeVar("_Key")
 _Value = TypeVar("_Value")
@@ -133,6 +133,7 @@ class Ledger:
         self._pings: dict[int, defaultdict[tuple[int, int], PacketRecord]] = {}
         # By session and mark.
         self._in_risk, self._copied = (_Recent[tuple[int, int], bool]() for _ in range(2))
+        self._put_down_to_margin = _Recent[tuple[int, int], Verdict]()
         self._sealed = _Recent[int, PacketRecord]()  # by fingerprint
 
     def follow_ping(self, tag: int) -> defaultdict[tuple[int, int], PacketRecord]:
@@ -190,6 +191,19 @@ class Ledger:
                 self._in_risk.put(identity, True, now_us)
                 totals.entered_risk += 1
                 totals.missed += identity in self._accepted
+                if verdict := self._put_down_to_margin.get(identity):
+                    self._call_it_a_detour(verdict, record, totals)
+
+    def late_on_thin_margins(self) -> int:
+        with self.lock:
+            return sum(totals.rejected[THIN_MARGIN] for totals in self.totals.values())
+
+    def _call_it_a_detour(self, verdict: Verdict, record: PacketRecord, totals: Totals) -> None:
+        """The sniffer's report can come after the agent's."""
+        totals.rejected += Counter({Reason.DETOUR.value: 1, THIN_MARGIN: -1})
+        for verdicts in (record.verdicts, self.recent):
+            if verdict in verdicts:
+                verdicts[verdicts.index(verdict)] = replace(verdict, outcome=Reason.DETOUR.value)
 
     def _unverified_flow(self, packet: bytes) -> Session | None:
         """Its newest session, under the scheme that has no labels."""
@@ -259,6 +273,7 @@ class Ledger:
         route = session.route
         totals = self.totals[route.src, route.dst]
         limits = session.limits_near(self._clock.step_at(time_us - sum(report.legs_us)))
+        identity = route.session, report.mark
         if outcome == SENT:
             totals.sent += 1
             record.left_us, record.delay_ms = report.edge_us, limits.plan.delay_ms
@@ -273,6 +288,8 @@ class Ledger:
             slow = limits.legs[(leg or 0) - UPLINK] if is_slow else None
             if slow and (self._prober.is_congested(slow) or self._is_queueing(slow.nodes)):
                 outcome = CONGESTED
+            elif slow and limits.is_thin and not session.sabotage and identity not in self._in_risk:
+                outcome = THIN_MARGIN
             totals.rejected[outcome] += 1
         legs_ms = [leg_us / 1000 for leg_us in report.legs_us]
         verdict = Verdict(
@@ -288,6 +305,8 @@ class Ledger:
         )
         record.verdicts.append(verdict)
         self.recent.append(verdict)
+        if outcome == THIN_MARGIN:
+            self._put_down_to_margin.put(identity, verdict, self._clock.now_us())
 
 
 def _sent_us(packet: bytes, now_us: int) -> int:

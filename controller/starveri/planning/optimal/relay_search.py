@@ -7,70 +7,58 @@ whose lower bound beats the best plan so far.
 """
 
 import math
-from dataclasses import dataclass
-from functools import cached_property
-from typing import NamedTuple
+from collections.abc import Iterator
 
 import numpy as np
 
-from starveri.planning.paths.graph import TICK_MS, Floats, Ids, grow_trees_from_ground
+from starveri.planning.choice import Choice
+from starveri.planning.optimal.endpoints import Endpoint, frontier
+from starveri.planning.paths.graph import Floats
 from starveri.planning.step import Step
-from starveri.scenario.model import Place
+from starveri.scenario.model import Flow, Place
 
-_KEPT_BYTES = 64 * 2**20
-_END_BYTES_PER_SATELLITE = 24
-
-
-@dataclass(eq=False)
-class Endpoint:
-    """A place as seen from each satellite."""
-
-    uplinks: dict[int, float]  # only those that a plan may use
-    one_segment_ms: Floats  # to the ground by one admissible segment
-    uplink: Ids  # the satellite that this segment ends on
-    least_ms: Floats  # to the ground by any path: a lower bound for every plan
-    tightened: bool = False  # whether that bound keeps to the arcs that a plan may use
+_KEPT_BYTES = 160 * 2**20
+_END_BYTES_PER_SATELLITE = 32  # with the copy that a search of many flows makes
 
 
-class _Frontier(NamedTuple):
-    """The arcs that lead out of what has been reached."""
-
-    tail: Ids
-    head: Ids
-    head_ms: Floats  # from the source to the head, by this arc
-
-
-class _Labels:
+class Labels:
     """For one flow: the least delay to each satellite so far, and the best plan so far."""
 
     def __init__(self, src: Endpoint, dst: Endpoint) -> None:
+        self.src, self.dst = src, dst
         self.reached_ms = src.one_segment_ms
-        self.earlier_ms = np.full(len(src.uplink), np.inf)  # with one segment fewer
+        self.earlier_ms: Floats | float = math.inf  # with one segment fewer
         # For each round, the checkpoint before each satellite, or -1.
         self._came_from = [src.uplink]
-        self._dst = dst
         self.best_ms, last = min((self.reached_ms.item(s) + ms, s) for s, ms in dst.uplinks.items())
         self.best = [src.uplink.item(last), last] if self.best_ms < math.inf else []
 
-    def next_round(self) -> None:
+    def next_round(self) -> Floats:
+        """Gives what the rounds so far have reached."""
         self.earlier_ms, self.reached_ms = self.reached_ms, self.reached_ms.copy()
         self._came_from.append(np.full(len(self.reached_ms), -1))
+        return self.earlier_ms
 
-    def extend(self, relay: int, segment_ms: Floats) -> None:
-        onward_ms = segment_ms + self.earlier_ms[relay]
+    def extend(self, relay: int, onward_ms: Floats) -> None:
         np.copyto(self._came_from[-1], relay, where=onward_ms < self.reached_ms)
         np.minimum(self.reached_ms, onward_ms, out=self.reached_ms)
 
     def finish(self) -> None:
         """Try every satellite as the last relay. Only a shorter plan replaces an earlier one."""
-        total_ms = self.reached_ms + self._dst.one_segment_ms
+        total_ms = self.reached_ms + self.dst.one_segment_ms
         relay = int(total_ms.argmin())
-        if total_ms[relay] < self.best_ms:
-            checkpoints = [self._dst.uplink.item(relay), relay]
+        if total_ms.item(relay) < self.best_ms:
+            checkpoints = [self.dst.uplink.item(relay), relay]
             for before in reversed(self._came_from):
-                if before[checkpoints[-1]] >= 0:
-                    checkpoints.append(before.item(checkpoints[-1]))
+                if (earlier := before.item(checkpoints[-1])) >= 0:
+                    checkpoints.append(earlier)
             self.best_ms, self.best = total_ms.item(relay), checkpoints[::-1]
+
+    def can_improve(self, least_ms: Floats) -> bool:
+        return any(least_ms.item(s) + ms < self.best_ms for s, ms in self.src.uplinks.items())
+
+    def choice(self) -> Choice | None:
+        return Choice(self.best[0], tuple(self.best[1:-1]), self.best[-1]) if self.best else None
 
 
 class RelaySearch:
@@ -79,90 +67,81 @@ class RelaySearch:
     def __init__(self, step: Step) -> None:
         self.step = step
         self._ends: dict[Place, Endpoint] = {}
+        self.most_ends = max(_KEPT_BYTES // (len(step.too_close) * _END_BYTES_PER_SATELLITE), 2)
+        self._tightened: set[Endpoint] = set()
 
     def end(self, place: Place) -> Endpoint:
-        if place not in self._ends:
-            if len(self._ends) * len(self.step.too_close) * _END_BYTES_PER_SATELLITE > _KEPT_BYTES:
-                self._ends.clear()
-            self._ends[place] = self._endpoint(self.step.safe_uplinks(place))
-        return self._ends[place]
+        """The place must have a safe uplink."""
+        end = self._ends.get(place)
+        if end is None:
+            if len(self._ends) >= self.most_ends:
+                self._ends, self._tightened = {}, set()
+            end = self._ends[place] = Endpoint.of(self.step, place, self.step.safe_uplinks(place))
+        return end
 
-    def best_checkpoints(self, src: Endpoint, dst: Endpoint) -> list[int]:
-        """Empty if there is no plan. Each round allows one more relay."""
+    def best_choice(self, flow: Flow) -> Choice | None:
+        return self._best(self.end(flow.src), self.end(flow.dst)).choice()
+
+    def best_choice_among_many_uplinks(self, flow: Flow) -> Choice | None:
+        """Each uplink costs a search, so a plan by the likeliest two first rules others out."""
+        least_ms = min(self._bounds_ms(flow.src, flow.dst).values())
+        labels = self._best(*self._ends_within(flow, least_ms))
+        others_ms = (
+            *self._bounds_ms(flow.src, flow.dst).values(),
+            *self._bounds_ms(flow.dst, flow.src).values(),
+        )
+        if any(least_ms < ms < labels.best_ms for ms in others_ms):
+            labels = self._best(*self._ends_within(flow, labels.best_ms))
+        return labels.choice()
+
+    def _bounds_ms(self, place: Place, other: Place) -> dict[int, float]:
+        """On a plan by each of a place's safe uplinks."""
+        onward_ms = self.step.usable.tree(other).delay_ms
+        return {s: ms + onward_ms.item(s) for s, ms in self.step.safe_uplinks(place).items()}
+
+    def _ends_within(self, flow: Flow, most_ms: float) -> Iterator[Endpoint]:
+        for place, other in ((flow.src, flow.dst), (flow.dst, flow.src)):
+            bounds_ms, safe = self._bounds_ms(place, other), self.step.safe_uplinks(place)
+            likely = {s: ms for s, ms in safe.items() if bounds_ms[s] <= most_ms}
+            yield self.end(place) if likely == safe else Endpoint.of(self.step, place, likely)
+
+    def _best(self, src: Endpoint, dst: Endpoint) -> Labels:
+        """Each round allows one more relay."""
         max_relays = self.step.scenario.verification.max_relays
-        labels = _Labels(src, dst)
+        labels = Labels(src, dst)
         if max_relays >= 1:
             labels.finish()
         for _ in range(max_relays - 1):
-            if labels.best_ms <= _lower_bound_ms(src, dst) or not self._add_relay(labels, dst):
+            if not (labels.can_improve(self._least_ms(dst)) and self._add_relay(labels)):
                 break
-        return labels.best
+        if not labels.best:  # the refusal needs that search anyway
+            self._tightened.add(dst)
+        return labels
 
-    def connected(self, src: Endpoint, dst: Endpoint) -> bool:
-        """Whether some number of relays would do."""
-        self._tighten(dst)
-        return _lower_bound_ms(src, dst) < math.inf
-
-    def _add_relay(self, labels: _Labels, dst: Endpoint) -> bool:
+    def _add_relay(self, labels: Labels) -> bool:
         """False if no satellite was worth a search, so that further rounds are in vain."""
-        frontier = self._frontier(labels, dst)
-        labels.next_round()
-        searched = np.zeros(len(frontier.tail), dtype=bool)
+        dst, is_new = labels.dst, labels.reached_ms < labels.earlier_ms
+        is_promising = labels.reached_ms + self._least_ms(dst) < labels.best_ms
+        exits = frontier(self.step, labels.reached_ms, is_new & is_promising)
+        relays_ms = labels.next_round()
+        searched = np.zeros(len(exits.tail), dtype=bool)
         while not searched.all():
-            bound_ms = np.where(searched, np.inf, frontier.head_ms + dst.least_ms[frontier.head])
+            bound_ms = np.where(searched, np.inf, exits.head_ms + self._least_ms(dst)[exits.head])
             arc = bound_ms.argmin()
             if bound_ms[arc] >= labels.best_ms:
                 break
             # One search usually settles it. If not, a tighter bound repays its own search.
-            if searched.any() and not dst.tightened:
-                self._tighten(dst)
+            if searched.any() and dst not in self._tightened:
+                self._tightened.add(dst)
                 continue
-            relay = frontier.tail.item(arc)
-            searched |= frontier.tail == relay
-            labels.extend(relay, self.step.admissible_delays_ms(relay))
+            relay = exits.tail.item(arc)
+            searched |= exits.tail == relay
+            labels.extend(relay, self.step.admissible_delays_ms(relay) + relays_ms[relay])
             labels.finish()
         return bool(searched.any())
 
-    def _frontier(self, labels: _Labels, dst: Endpoint) -> _Frontier:
-        arcs, reached_ms = self.step.risk.arcs, labels.reached_ms
-        promising = (reached_ms < labels.earlier_ms) & (reached_ms + dst.least_ms < labels.best_ms)
-        leaving = np.flatnonzero(promising[arcs.tail])
-        tail, head = arcs.tail[leaving], arcs.head[leaving]
-        head_ms = reached_ms[tail] + self._usable_arc_ms[leaving]
-        exits = head_ms < reached_ms[head]
-        return _Frontier(tail[exits], head[exits], head_ms[exits])
-
-    def _endpoint(self, uplinks: dict[int, float]) -> Endpoint:
-        step = self.step
-        step.routes.prepare(uplinks)
-        one_segment_ms, least_ms = np.full((2, len(step.too_close)), np.inf)
-        uplink = np.full(len(least_ms), -1)
-        for satellite, up_ms in uplinks.items():
-            through_ms = step.admissible_delays_ms(satellite) + up_ms
-            np.copyto(uplink, satellite, where=through_ms < one_segment_ms)
-            np.minimum(one_segment_ms, through_ms, out=one_segment_ms)
-            np.minimum(least_ms, step.routes.tree(satellite).delay_ms + up_ms, out=least_ms)
-        return Endpoint(uplinks, one_segment_ms, uplink, np.floor(least_ms / TICK_MS) * TICK_MS)
-
-    def _tighten(self, end: Endpoint) -> None:
-        if not end.tightened:
-            matrix = self.step.risk.arcs.matrix(self._usable_arc_ms)
-            (tree,) = grow_trees_from_ground(matrix, [end.uplinks])
-            end.least_ms, end.tightened = tree.delay_ms[:-1], True
-
-    @cached_property
-    def _usable_arc_ms(self) -> Floats:
-        """Infinite for an arc that is not admissible, since no admissible segment holds it."""
-        step, arcs, delay_ms = self.step, self.step.risk.arcs, self.step.risk.up_delay_ms
-        low, high = step.snapshot.layout.link_ends.T.copy()
-        link_ms = np.empty(len(low))
-        link_ms[arcs.link] = delay_ms
-        usable = ~(step.too_close[low] | step.too_close[high])
-        usable &= step.thresholds.have_margin(
-            lambda risk: risk.via_pairs_ms(low, high), link_ms, step.allowance.of_links_ms()
-        )
-        return np.where(usable[arcs.link], delay_ms, np.inf)
-
-
-def _lower_bound_ms(src: Endpoint, dst: Endpoint) -> float:
-    return min(dst.least_ms.item(satellite) + up_ms for satellite, up_ms in src.uplinks.items())
+    def _least_ms(self, end: Endpoint) -> Floats:
+        """A lower bound from each satellite. The tighter one keeps to the usable arcs."""
+        if end in self._tightened:
+            return self.step.usable.tree(end.place).delay_ms[:-1]
+        return end.least_ms

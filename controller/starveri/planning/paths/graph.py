@@ -19,6 +19,8 @@ Mask = NDArray[np.bool_]
 # Delays are whole multiples of this picosecond, so their sums are exact: a path has one delay
 # whichever end adds it up, and equal plans compare equal.
 TICK_MS = 2.0**-30
+# Stands for infinity where delays are subtracted. Sums with it are still exact.
+FAR_MS = 2.0**18
 
 
 def whole_ticks(delay_ms: Floats) -> Floats:

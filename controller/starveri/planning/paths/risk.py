@@ -1,63 +1,15 @@
 """How far every satellite is from the risk satellites. Worked out once for each snapshot."""
 
-from collections.abc import Iterator
 from functools import cached_property
-from operator import add
 from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from starveri.constellation.snapshot import Snapshot
-from starveri.planning.paths.graph import TICK_MS, Floats, Ids, Mask, Tree, arcs_of, grow_trees
+from starveri.planning.paths.graph import TICK_MS, Floats, Ids, Mask, arcs_of
+from starveri.planning.paths.risk_distances import RiskDistances
 from starveri.scenario.model import Place
-
-
-class _Columns(dict[int, list[float]]):
-    """A table's columns as lists, on which a few sums are quicker than on arrays."""
-
-    def __init__(self, table: Floats) -> None:
-        self._table = table
-
-    def __missing__(self, column: int) -> list[float]:
-        values: list[float] = self._table[:, column].tolist()
-        self[column] = values
-        return values
-
-
-class RiskDistances:
-    """The delays between each entry and every node, over one set of links.
-
-    Arrays hold the satellites alone. `via_ms` also takes a place's number.
-    """
-
-    def __init__(self, links: csr_array, entries: Ids, satellite_count: int) -> None:
-        self.trees: list[Tree] = grow_trees(links, entries)
-        out_of_reach = [np.full(links.shape[0], np.inf)]
-        table_ms = np.array([tree.delay_ms for tree in self.trees] or out_of_reach)
-        self.by_entry_ms: Floats = table_ms[:, :satellite_count]
-        self.nearest_ms: Floats = self.by_entry_ms.min(axis=0)
-        self._columns = _Columns(table_ms)
-
-    def via_ms(self, a: int, b: int) -> float:
-        """The least delay from `a` to `b` through a risk satellite."""
-        least_ms: float = min(map(add, self._columns[a], self._columns[b]))
-        return least_ms
-
-    def via_to_all_ms(self, a: int) -> Floats:
-        rows = zip(self.by_entry_ms, self._columns[a], strict=True)
-        return _least(row_ms + from_a_ms for row_ms, from_a_ms in rows)
-
-    def via_pairs_ms(self, a: Ids, b: Ids) -> Floats:
-        return _least(row_ms[a] + row_ms[b] for row_ms in self.by_entry_ms)
-
-
-def _least(rows: Iterator[Floats]) -> Floats:
-    """A row at a time stays in the processor's cache, where a whole table would not."""
-    least = next(rows)
-    for row in rows:
-        np.minimum(least, row, out=least)
-    return least
 
 
 class Risk:

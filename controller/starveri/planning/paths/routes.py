@@ -1,7 +1,7 @@
 """Shortest paths in one snapshot. Each search runs when first needed and serves every flow."""
 
 from collections import defaultdict
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Collection, Iterable
 
 import numpy as np
 
@@ -41,7 +41,7 @@ class Routes:
         self.matrix = arcs.matrix(arc_delay_ms + marks_ms)
         self._avoided = avoided
         self._trees: dict[int, Tree] = {}
-        self._most_trees = max(_KEPT_BYTES // (_TREE_BYTES_PER_SATELLITE * len(avoided)), 8)
+        self.most_trees = max(_KEPT_BYTES // (_TREE_BYTES_PER_SATELLITE * len(avoided)), 8)
         self._paths: dict[tuple[int, int], tuple[int, ...]] = {}
 
     def tree(self, root: int) -> Tree:
@@ -52,8 +52,10 @@ class Routes:
     def prepare(self, roots: Iterable[int]) -> None:
         """Search from several satellites in one call, which is quicker than one by one."""
         missing = [root for root in dict.fromkeys(roots) if root not in self._trees]
-        del missing[self._most_trees :]
-        if len(self._trees) + len(missing) > self._most_trees:
+        if not missing:
+            return
+        del missing[self.most_trees :]
+        if len(self._trees) + len(missing) > self.most_trees:
             self._trees.clear()
         for root, tree in zip(missing, grow_trees(self.matrix, missing), strict=True):
             self._trees[root] = self._with_least_jitter(root, tree)
@@ -103,13 +105,16 @@ class Routes:
             return tuple(self._trees[b].path_to_root(a))
         return tuple(self.tree(a).path_to_root(b)[::-1])
 
-    def delay_along(self, a: int, b: int) -> Callable[[int], float]:
-        """Gives the delay from `a` to any satellite on `path(a, b)`, with no further search."""
-        if b not in self._trees:
-            return self.tree(a).delay_ms.item
-        left_ms = self._trees[b].delay_ms.item
-        whole_ms = left_ms(a)
-        return lambda satellite: whole_ms - left_ms(satellite)
+    def path_from(self, root: int, satellite: int) -> list[int]:
+        """By the search from `root`."""
+        return self.tree(root).path_to_root(satellite)[::-1]
+
+    def delays_along_ms(self, path: tuple[int, ...]) -> list[float]:
+        """Rising along `path(a, b)` by the delay of each link. It takes no further search."""
+        if path[-1] not in self._trees:
+            return [*map(self.tree(path[0]).delay_ms.data.__getitem__, path)]
+        left_ms = self._trees[path[-1]].delay_ms.data
+        return [-left_ms[satellite] for satellite in path]
 
     def clear_delay_ms(self, a: int, b: int) -> float | None:
         """The delay, if a shortest path joins them without touching an avoided satellite."""

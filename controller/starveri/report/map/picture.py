@@ -159,6 +159,7 @@ def _draw_flows(
     for plan, track, (colour, dashes) in zip(plans, tracks, styles, strict=False):
         style: Any = {"color": colour, "ls": dashes, "lw": 0.5 if is_crowd else 1.5}
         name = f"{plan.flow.src.name} → {plan.flow.dst.name}"
+        needs = f"\nneeds {plan.concessions}".replace(", ", ",\n") if plan.concessions else ""
         if plan.ok:
             for line in window.copies([track]):
                 axes.plot(*line.T, **style, gid="path")
@@ -167,7 +168,7 @@ def _draw_flows(
             size = {"ms": 2.5, "mew": 0.6} if is_crowd else {}
             axes.plot(*relays.T, mec=colour, zorder=3, **_RELAY_MARK | size)
         key.append(
-            Line2D([], [], label=name, **style)
+            Line2D([], [], label=name + needs, **style)
             if plan.ok
             else Line2D([], [], label=f"{name}: no plan", ls="")
         )

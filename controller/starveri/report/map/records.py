@@ -5,13 +5,14 @@ Values may come from a user's file, so each is converted to its type: a wrong on
 """
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
 
 from starveri.constellation.snapshot import Snapshot
 from starveri.planning.drsa.nlrp import find_nlrps
+from starveri.planning.plan import Concessions
 from starveri.report.legs import each_leg, each_time_ms
 from starveri.report.map.world import Record, packed
 from starveri.scenario.model import Place, Scenario
@@ -63,6 +64,10 @@ def network_record(snapshot: Snapshot, scenario: Scenario) -> Record:
     }
 
 
+def concessions_record(concessions: Concessions) -> Record:
+    return {"needs": str(concessions)} if concessions else {}
+
+
 def places_record(places: Iterable[Place]) -> list[Record]:
     return [{"name": p.name, "lat_deg": p.lat_deg, "lon_deg": p.lon_deg} for p in places]
 
@@ -110,6 +115,7 @@ def _flow_record(flow: Mapping[str, Any]) -> Record:
         "relays": _ids(flow["relays"]),
         "delay_ms": milliseconds(flow["delay_ms"]),
         "shortest_delay_ms": milliseconds(flow["shortest_delay_ms"]),
+        **concessions_record(_concessions(flow.get("concessions", {}))),
         "legs": [
             leg_record(g["from"], g["to"], g["delay_ms"], g["limit_ms"]) for g in each_leg(flow)
         ],
@@ -117,6 +123,12 @@ def _flow_record(flow: Mapping[str, Any]) -> Record:
         "spared": _text(flow["not_attacked_because"]),
         "counts": [_counts(flow["there"]), _counts(flow["back"])],
     }
+
+
+def _concessions(settings: Mapping[str, Any]) -> Concessions:
+    kinds: dict[str, Callable[[Any], Any]] = {"max_relays": int, "access": str, "margin_ms": finite}
+    given = {key: kinds[key](value) for key, value in dict(settings).items() if key in kinds}
+    return Concessions(**given)
 
 
 def _detour(detour: Mapping[str, Any]) -> list[int | str]:

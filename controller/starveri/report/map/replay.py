@@ -61,7 +61,10 @@ def replay_html(
             " drawn. Repeat any --planner, --threshold or --theta that made the results."
         )
     for step in steps:
-        step |= records.network_record(model.snapshot(step), scenario)
+        snapshot = model.snapshot(step)
+        step |= records.network_record(snapshot, scenario)
+        if knows_rules and recording.facts["source"] == "simulation":
+            _note_concessions(step, snapshot, scenario)
         step["nlrps"] = step["nlrps"] if knows_rules else []
     replay = {
         "stride": recording.stride,
@@ -73,6 +76,15 @@ def replay_html(
     }
     world = world_json(scenario, model.constellation.layout, recording.facts)
     return replay_page(f'{compact_json(replay)[:-1]},"world":{world}}}').html
+
+
+def _note_concessions(step: Record, snapshot: Snapshot, scenario: Scenario) -> None:
+    """A simulation's rows do not list them, so its step is planned again."""
+    if scenario.verification.planner == "optimal":
+        plans = plan_flows(snapshot, scenario.flows, scenario)
+        for flow, plan in zip(step["flows"], plans, strict=True):
+            if flow["path"] == list(plan.path):
+                flow |= records.concessions_record(plan.concessions)
 
 
 def _is_of_a_run(results: Path) -> bool:

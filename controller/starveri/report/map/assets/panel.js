@@ -40,7 +40,8 @@ function showPlan(flow, stopped, satelliteCount) {
     const stations = flow.path.filter((id) => id >= satelliteCount).length;
     const parts = [counted(flow.path.length - stations, "satellite"), counted(flow.relays.length, "relay")];
     if (stations) parts.splice(1, 0, counted(stations, "station"));
-    showText("plan", `${parts.join(", ")}, ${extra.toFixed(0)} % over the shortest`);
+    const needs = flow.needs ? `. Needs ${flow.needs}` : "";
+    showText("plan", `${parts.join(", ")}, ${extra.toFixed(0)} % over the shortest${needs}`);
   } else {
     showText("plan", `No plan: ${flow.reason ?? flow.status}`);
   }
