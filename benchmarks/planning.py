@@ -1,16 +1,18 @@
 """Times the optimal planner against brute force, and measures how it grows.
 
-python -m benchmarks.planning [speed] [hard] [scale] [memory]
+python -m benchmarks.planning [speed] [hard] [scale] [floor] [memory]
 """
 
 import argparse
 import os
+import random
 import subprocess
 import sys
 import tempfile
 import time
 from dataclasses import replace
 from functools import cache
+from itertools import permutations, product
 from pathlib import Path
 
 import numpy as np
@@ -18,11 +20,14 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import dijkstra
 
 from starveri.constellation.constellation import Constellation
+from starveri.planning.geography import spread_cities
 from starveri.planning.planner import plan_flows
+from starveri.scenario.areas.risk_areas import country_area
 from starveri.scenario.loading import load_scenario
-from starveri.scenario.model import LinkQuality, Links
+from starveri.scenario.model import Flow, LinkQuality, Links
 
 TARGET_GROWTH = 20
+TARGET_OVER_FLOOR = 5
 TARGET_PEAK_MB = 1000
 FLAT_MEMORY_RATIO = 1.1
 TIMES_S = np.linspace(0, 5500, 12).tolist()
@@ -92,7 +97,7 @@ def speed(workload, rounds):
             plan_step(constellation, time_s + 1)  # as in a run, the step before warms the caches
             took_ms, plans = plan_step(constellation, time_s)
             planner_ms[index] = min(planner_ms[index], took_ms)
-            delays_ms = [plan.delay_ms if plan.ok else np.inf for plan in plans]
+            delays_ms = [p.delay_ms if p.ok and not p.concessions else np.inf for p in plans]
             np.testing.assert_allclose(delays_ms, best_ms, rtol=0, atol=1e-6)
     speedup = brute_ms.mean() / planner_ms.mean()
     show("brute force, one step", f"{brute_ms.mean():.0f} ms")
@@ -138,6 +143,48 @@ def scale(workload, rounds):
     return verdict("growth", f"{growth:.1f} times", growth <= TARGET_GROWTH)
 
 
+def bare_searches_ms(snapshot, places):
+    """One call of scipy's Dijkstra, from each place's nearest satellite, on a finished matrix."""
+    a, b = snapshot.layout.link_ends[snapshot.link_up].T
+    link_ms = np.tile(snapshot.link_delay_ms[snapshot.link_up], 2)
+    links = coo_array(
+        (link_ms, (np.r_[a, b].astype(np.int32), np.r_[b, a].astype(np.int32)))
+    ).tocsr()
+    roots = [snapshot.access.in_view(place)[0][0] for place in places]
+    return timed_ms(lambda: dijkstra(links, indices=roots, return_predecessors=True))[0]
+
+
+def floor(workload, rounds):
+    """Some of the places lie in the area or beside it, so their flows need concessions."""
+    places = spread_cities(100)
+    pairs = random.Random(0).sample([*permutations(places, 2)], 1000)
+    workload = replace(workload, flows=tuple(Flow(*pair) for pair in pairs), stations=())
+    met = True
+    for area, planes, slots, times_s in (
+        ("Egypt", 72, 22, TIMES_S),
+        ("Egypt", 220, 72, TIMES_S[::2]),
+        ("Egypt", 350, 120, TIMES_S[::2]),
+        ("Russia", 72, 22, TIMES_S[::2]),
+        ("Russia", 350, 120, TIMES_S[:1]),
+    ):
+        shell = replace(workload.shells[0], planes=planes, satellites_per_plane=slots)
+        scenario = replace(workload, shells=(shell,), risk_areas=(country_area(area),))
+        constellation = Constellation(scenario)
+        bare_ms, planner_ms = np.full((2, len(times_s)), np.inf)
+        for _, (index, time_s) in product(range(rounds), enumerate(times_s)):
+            took_ms = bare_searches_ms(constellation.snapshot(time_s), places)
+            bare_ms[index] = min(bare_ms[index], took_ms)
+            planner_ms[index] = min(planner_ms[index], plan_step(constellation, time_s)[0])
+        ratio = planner_ms.mean() / bare_ms.mean()
+        label = f"1,000 flows, {shell.size:,} satellites, {area}"
+        figure = f"{planner_ms.mean():,.0f} ms, {ratio:.1f} times {bare_ms.mean():.0f} ms"
+        if area == "Egypt":
+            met &= verdict(label, figure, ratio <= TARGET_OVER_FLOOR)
+        else:
+            show(label, figure)
+    return met
+
+
 def memory(workload, rounds):
     """The command itself in one process, writing its CSV."""
     peaks_mb = []
@@ -168,7 +215,7 @@ def verdict(label, figure, met):
 
 def main():
     # Memory goes first: a child's peak counts this process's size when it forks.
-    parts = {part.__name__: part for part in (memory, speed, hard, scale)}
+    parts = {part.__name__: part for part in (memory, speed, hard, scale, floor)}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; all by default")
     parser.add_argument("--rounds", type=int, default=3)

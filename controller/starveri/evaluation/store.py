@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from starveri.evaluation.parts import PartStore, write_whole
-from starveri.evaluation.survey import Survey, run_survey
+from starveri.evaluation.survey import Survey, joined, run_survey
 from starveri.planning.paths.graph import Floats
 from starveri.simulation.pool import usable_cores
 from starveri.simulation.provenance import SIMULATING, fingerprint
@@ -36,7 +36,7 @@ class Readings:
         self._paths = paths
 
     def network(self, field: str) -> Floats:
-        return np.concatenate([_read(path, field) for path in self._paths])
+        return joined([_read(path, field) for path in self._paths])
 
     def of(self, routing: Routing, field: str) -> Floats:
         return self.network(f"{routing.name}/{field}")

@@ -20,18 +20,30 @@ from starveri.planning.legs import Leg, legs_of
 from starveri.planning.paths.graph import Floats
 from starveri.planning.paths.risk import risk_of
 from starveri.planning.plan import Plan
+from starveri.scenario.formats.limits import MAX_RELAYS
 from starveri.scenario.model import Scenario
 from starveri.simulation.step import Routing, run_steps
 
-LEGS = 5  # up to three segments, then the downlink, and last the uplink, which is leg -1
-DOWNLINK = 3
+# A plan's legs are its segments, then the downlink, and last the uplink, which is leg -1.
+DOWNLINK = -2
+_USUAL_SEGMENTS, _MOST_SEGMENTS = 3, MAX_RELAYS + 1
 _PLANS_IN_A_PART = 15_000  # a few seconds' work: the most that an interruption loses
 
 Detail = Literal["totals", "legs", "detour-bounds", "detours"]
 
 # Arrays of (steps, flows), NaN without a plan. An id is equal where the thing is equal.
-_TOTALS = ("delay_ms", "shortest_ms", "relays", "satellites", "meets_risk", "path_id", "relays_id")
-# Arrays of (steps, flows, LEGS), NaN where a plan has no such leg, limit or detour.
+_TOTALS = (
+    "delay_ms",
+    "shortest_ms",
+    "relays",
+    "satellites",
+    "meets_risk",
+    "path_id",
+    "relays_id",
+    "conceded",
+    "conceded_margin_ms",
+)
+# Arrays of (steps, flows, legs), NaN where a plan has no such leg, limit or detour.
 _OF_LEGS = ("leg_ms", "threshold_ms", "links", "leg_id")
 _OF_BOUNDS = ("hijack_ms", "hijack-and-return_ms")  # what the detour adds to the leg
 _OF_DETOURS = (*_OF_BOUNDS, "hijack_links", "hijack-and-return_links")
@@ -69,7 +81,7 @@ class Survey:
 def run_survey(survey: Survey) -> dict[str, Floats]:
     """The network's arrays by name, and each routing's as `routing/name`."""
     scenario, leg_fields = survey.scenario, _LEG_FIELDS[survey.detail]
-    width = len(_TOTALS) + LEGS * len(leg_fields)
+    width = len(_TOTALS) + (_MOST_SEGMENTS + 2) * len(leg_fields)
     shape = (len(survey.routings), len(survey.steps), len(scenario.flows), width)
     table, network = np.full(shape, np.nan), []
     steps = run_steps(scenario, survey.routings, survey.steps)
@@ -82,12 +94,22 @@ def run_survey(survey: Survey) -> dict[str, Floats]:
                     legs = _legs(snapshot, plan, survey.detail) if leg_fields else []
                     table[layer, row, column] = _totals(plan, at_risk) + legs
     arrays = dict(zip(_OF_NETWORK, np.array(network, dtype=np.float64).T, strict=True))
+    relays = np.nanmax(table[..., _TOTALS.index("relays")], initial=_USUAL_SEGMENTS - 1)
+    used = [*range(int(relays) + 1), DOWNLINK, -1]
     for routing, cells in zip(survey.routings, table, strict=True):
         for index, name in enumerate(_TOTALS):
             arrays[f"{routing.name}/{name}"] = cells[:, :, index]
         for index, name in enumerate(leg_fields, len(_TOTALS)):
-            arrays[f"{routing.name}/{name}"] = cells[:, :, index :: len(leg_fields)]
+            arrays[f"{routing.name}/{name}"] = cells[:, :, index :: len(leg_fields)][..., used]
     return arrays
+
+
+def joined(parts: Sequence[Floats]) -> Floats:
+    """One array of consecutive parts, whose plans may have had fewer segments than others'."""
+    if parts[0].ndim == 3:
+        legs = max(part.shape[-1] for part in parts)
+        parts = [np.insert(p, [DOWNLINK] * (legs - p.shape[-1]), np.nan, axis=-1) for p in parts]
+    return np.concatenate(parts)
 
 
 def _id(numbers: Sequence[object]) -> int:
@@ -109,7 +131,8 @@ def _totals(plan: Plan, at_risk: set[int]) -> list[float | None]:
     path, relays = plan.path, plan.relays
     meets_risk = not at_risk.isdisjoint(path)
     delays_ms = plan.delay_ms, plan.shortest_delay_ms
-    return [*delays_ms, len(relays), len(path), meets_risk, _id(path), _id(relays)]
+    conceded = bool(plan.concessions), plan.concessions.margin_ms
+    return [*delays_ms, len(relays), len(path), meets_risk, _id(path), _id(relays), *conceded]
 
 
 def _legs(snapshot: Snapshot, plan: Plan, detail: Detail) -> list[float | None]:
@@ -117,7 +140,7 @@ def _legs(snapshot: Snapshot, plan: Plan, detail: Detail) -> list[float | None]:
     uplink, *segments, downlink = legs_of(plan)
     width, adversary = len(_LEG_FIELDS[detail]), Adversary(snapshot) if detail != "legs" else None
     cells: list[float | None] = []
-    for leg in (*segments, *[None] * (DOWNLINK - len(segments)), downlink, uplink):
+    for leg in (*segments, *[None] * (_MOST_SEGMENTS - len(segments)), downlink, uplink):
         own: list[float | None] = []
         if leg:
             own += (leg.delay_ms, leg.threshold_ms, len(leg.nodes) - 1, _id(leg.satellites))

@@ -28,8 +28,8 @@ def reproduce(
         typer.Option(
             metavar="NAME",
             help="Run this experiment alone; may be repeated. One of distance, accuracy, inflation,"
-            " crossing, cost, thresholds, overhead, verification, schemes, attacks, flows, changes,"
-            " probing and sensitivity.",
+            " crossing, neighbours, cost, thresholds, overhead, verification, schemes, attacks,"
+            " flows, changes, probing and sensitivity.",
         ),
     ] = None,
     quick: Annotated[

@@ -29,8 +29,8 @@ def thin_margin_warning(late_packets: int, links: str, datapath: str) -> str:
     fix = "a less busy host" if is_fastest else "--links ebpf and --datapath compiled"
     return (
         f"a thin margin did not hold with {links} links and the {datapath}"
-        f" datapath: {late_packets} packets that nobody attacked were too late. Use {fix}, or raise"
-        " least_margin_ms"
+        f" datapath. Packets that were too late though nobody attacked them: {late_packets}."
+        f" Use {fix}, or raise least_margin_ms"
     )
 
 

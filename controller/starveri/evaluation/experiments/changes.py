@@ -85,7 +85,9 @@ def _relay_shares(study: Study, store: Store) -> list[Table | Chart]:
             for colour, method in enumerate(METHODS):
                 relays = readings.of(method.routing(theta), "relays")
                 for count in (0, 1, 2):
-                    shares = np.where(np.isnan(relays), np.nan, 100.0 * (relays == count))
+                    shares = np.where(
+                        np.isnan(relays), np.nan, 100.0 * (np.minimum(relays, 2) == count)
+                    )
                     row.append(mean(shares))
                     if theta == 1:
                         label = f"{method.label}, relays: {count}"
@@ -94,7 +96,7 @@ def _relay_shares(study: Study, store: Store) -> list[Table | Chart]:
         panels.append(Panel(case.name, series))
     headings = ["Case", "θ", "Paper: 2, %"]
     headings += [f"{method.label}: {count}, %" for method in METHODS for count in (0, 1, 2)]
-    title = "Share of time with 0, 1 and 2 relays"
+    title = "Share of time with 0, 1, and 2 or more relays"
     axes = "A pair's share of time (%)", "Pairs, cumulative (%)"
     return [
         Table("changes-relays", title, "simulated", headings, rows),

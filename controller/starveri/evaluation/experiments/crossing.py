@@ -5,8 +5,6 @@ from itertools import product
 
 import numpy as np
 
-from starveri.evaluation import paper
-from starveri.evaluation.crossing_pairs import CROSSING_RULE, crossing_flows
 from starveri.evaluation.experiment import Experiment, sampling
 from starveri.evaluation.experiments.inflation import inflation_percent
 from starveri.evaluation.findings import Chart, Findings, Panel, Row, Series, Table
@@ -19,8 +17,9 @@ from starveri.evaluation.statistics import (
     percentile,
 )
 from starveri.evaluation.store import Store
-from starveri.evaluation.study import DRSA, METHODS, OPTIMAL, SHORTEST, Study, walker_shell
+from starveri.evaluation.study import DRSA, METHODS, OPTIMAL, SHORTEST, Study
 from starveri.evaluation.survey import Survey
+from starveri.evaluation.workloads import CROSSING_RULE, crossing_flows
 from starveri.planning.paths.graph import Floats
 from starveri.scenario.grid import is_grid
 from starveri.scenario.model import LinkQuality, Links, Scenario
@@ -39,21 +38,12 @@ def _crossing(study: Study) -> Scenario:
 
 def _workloads(study: Study) -> dict[tuple[str, str], Survey]:
     """By constellation and workload."""
-    case, shell = study.cases[0], walker_shell(study.cases[0])
-    phased = replace(shell, phasing=paper.STARRYNET_PHASING % shell.planes)
-    skies = {
-        case.constellation: case.scenario,
-        f"{case.constellation}, StarryNet's phasing": replace(case.scenario, shells=(phased,)),
-    }
-    for other in study.constellations:
-        skies[other.name] = replace(
-            case.scenario, shells=other.shells, start=other.start, ground=other.ground
-        )
+    case = study.cases[0]
     pairs = {"The paper's regions": case.scenario.flows, "Crossing": _crossing(study).flows}
     routings = (SHORTEST, *(method.routing() for method in METHODS))
     return {
         (sky, name): Survey(replace(scenario, flows=flows), routings, study.coarse_steps)
-        for (sky, scenario), (name, flows) in product(skies.items(), pairs.items())
+        for (sky, scenario), (name, flows) in product(study.skies(case).items(), pairs.items())
     }
 
 

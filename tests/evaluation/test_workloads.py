@@ -1,12 +1,13 @@
-"""The crossing workload's rule, by spherical trigonometry of the test's own."""
+"""The workloads' rules, by spherical trigonometry of the test's own."""
 
 from math import asin, atan2, cos, degrees, radians, sin
 
 import shapely
 
-from starveri.evaluation.crossing_pairs import crossing_flows
+from starveri.evaluation.workloads import crossing_flows, neighbour_flows
 from starveri.planning.geography import great_circle_km
 from starveri.scenario.areas.risk_areas import country_area
+from starveri.scenario.model import Place
 
 
 def along(flow, km):
@@ -33,3 +34,18 @@ def test_each_of_197_pairs_lies_across_the_area_and_away_from_it():
             km for km in range(0, whole_km, 25) if shapely.contains_xy(near_egypt, *along(flow, km))
         ]
         assert inside and min(inside) > 950 and max(inside) < whole_km - 950
+
+
+def test_ten_neighbours_lie_just_outside_the_area_and_their_partners_far_from_it():
+    egypt = country_area("Egypt").shape
+    flows = neighbour_flows(egypt)
+    neighbours, partners = {flow.src for flow in flows}, {flow.dst for flow in flows}
+    assert (len(neighbours), len(partners), len(set(flows))) == (10, 20, 200)
+
+    def away_km(place):
+        border = shapely.get_coordinates(shapely.segmentize(egypt.boundary, 0.2))
+        return min(great_circle_km(place, Place("", lat, lon)) for lon, lat in border)
+
+    assert not any(shapely.contains_xy(egypt, p.lon_deg, p.lat_deg) for p in neighbours)
+    assert max(map(away_km, neighbours)) < 1000 <= min(map(away_km, partners))
+    assert "Jeddah" in {place.name for place in neighbours}
