@@ -1,6 +1,6 @@
 """Sends real traffic between cities beside a risk area, whose plans have thin margins.
 
-python -m benchmarks.neighbours [--seconds 300] [--at T] [--fallback] [--ospf] [--mbps RATE] [AREA ...]
+python -m benchmarks.neighbours [--seconds 300] [--at T] [--fallback] [--ospf] [--mbps N] [AREA]
 """
 
 import argparse
@@ -26,7 +26,8 @@ PINGS_PER_S, HIJACKED_S, CHUNK_BYTES = 20, 30, 50_000
 # Ten chunks a second for the whole time, so that the download meets every change of plan.
 SERVER = """
 import random, socket, sys, time
-with socket.create_server(("::", 8080), family=socket.AF_INET6) as server, server.accept()[0] as out:
+server = socket.create_server(("::", 8080), family=socket.AF_INET6)
+with server.accept()[0] as out:
     draw = random.Random(0)
     for _ in range(int(sys.argv[1])):
         out.sendall(draw.randbytes(int(sys.argv[2])))
@@ -90,8 +91,9 @@ def measure(area, options):
         f" {verdict(failed.total() <= len(sent) / 1000)}"
     )
     print(
-        f"  {options.seconds * CHUNK_BYTES / 1e5:.0f} MB over TCP: {flow['back']['accepted']} packets"
-        f" accepted, {flow['back']['rejected']} rejected; {verdict(is_whole)}"
+        f"  {options.seconds * CHUNK_BYTES / 1e5:.0f} MB over TCP:"
+        f" {flow['back']['accepted']} packets accepted,"
+        f" {flow['back']['rejected']} rejected; {verdict(is_whole)}"
     )
     print(
         f"  hijacked pings: {dict(Counter(result.verdict for result in hijacked))};"

@@ -165,7 +165,7 @@ def floor(workload, rounds):
         ("Egypt", 220, 72, TIMES_S[::2]),
         ("Egypt", 350, 120, TIMES_S[::2]),
         ("Russia", 72, 22, TIMES_S[::2]),
-        ("Russia", 350, 120, TIMES_S[:1]),
+        ("Russia", 220, 72, TIMES_S[:1]),
     ):
         shell = replace(workload.shells[0], planes=planes, satellites_per_plane=slots)
         scenario = replace(workload, shells=(shell,), risk_areas=(country_area(area),))

@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from starveri.planning.optimal import many_relays
 from starveri.planning.planner import plan_flows
 from starveri.scenario.preferences import is_preferred, preferred
 from tests.planning.cases import random_case
@@ -166,3 +167,14 @@ def test_a_flow_s_plan_does_not_depend_on_the_other_flows(cases):
         for plan in plans:
             if plan.concessions:
                 assert plan_flows(brute.snapshot, [plan.flow], brute.scenario) == [plan]
+
+
+def test_a_corridor_that_grows_too_large_hands_over_to_the_full_search(cases, monkeypatch):
+    asked = []
+    monkeypatch.setattr(many_relays, "best_in_corridor", lambda step, flow: asked.append(flow))
+    for brute, plans in cases:
+        again = plan_flows(brute.snapshot, [plan.flow for plan in plans], brute.scenario)
+        assert [(p.delay_ms, p.concessions.margin_ms) for p in again] == [
+            (p.delay_ms, p.concessions.margin_ms) for p in plans
+        ]
+    assert len(asked) >= 10

@@ -19,10 +19,12 @@ from tests.planning.reference import CLOSE_MS, Reference
 
 @pytest.mark.parametrize("size", ["small", "large", "out of memory"])
 def test_two_relays_give_the_least_delay(monkeypatch, size):
-    """Small shells are planned by the methods that only many flows, or large shells, get."""
+    """Small shells are planned by the methods that only many flows, or hard ones, get."""
     monkeypatch.setattr(planner, "_TOGETHER_FROM", 0)
     if size != "small":
         monkeypatch.setattr(middle_segments, "_BOUNDS_PAY_FROM", 0)
+        monkeypatch.setattr(middle_segments, "_LABELS_IN_A_ROUND", 1)  # so relays become landmarks
+        monkeypatch.setattr(middle_segments, "_LABELS_PER_SEARCHED_SATELLITE", 0)
         monkeypatch.setattr(risk_distances, "_MANY_ENTRIES", 1)
     if size == "out of memory":
         monkeypatch.setattr(relay_search, "_KEPT_BYTES", 0)

@@ -1,6 +1,8 @@
 """What a planner is asked. Turns its choices into checked plans with thresholds."""
 
-from collections.abc import Callable, Sequence
+import gc
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Protocol
 
@@ -39,9 +41,22 @@ def plan_flows(
     if planner is None:
         planner = DrsaPlanner() if scenario.verification.planner == "drsa" else OptimalPlanner()
     if type(planner) is OptimalPlanner:  # a subclass must be asked flow by flow, like any other
-        return _optimal_plans(snapshot, flows, scenario, planner)
+        with _collector_paused():
+            return _optimal_plans(snapshot, flows, scenario, planner)
     step = Step(snapshot, scenario, flows)
     return [_plan(step, flow, planner.choose) for flow in flows]
+
+
+@contextmanager
+def _collector_paused() -> Iterator[None]:
+    """Plans are many small objects without cycles, and scanning them is a tenth of their cost."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def _optimal_plans(
@@ -50,7 +65,7 @@ def _optimal_plans(
     if scenario.verification.planner != "optimal":
         scenario = replace(scenario, verification=replace(scenario.verification, planner="optimal"))
     step = Step(snapshot, scenario, flows)
-    asked = [flow for flow in flows if step.risk.satellites and step.access(flow).shortest]
+    asked = [flow for flow in flows if step.access(flow).shortest] if step.risk.satellites else []
     answers = planner.choose_all(step, asked)
     plans = [_plan(step, flow, lambda *_: next(answers) or _NOT_AS_PREFERRED) for flow in flows]
     if refused := [plan for plan in plans if not plan.ok]:

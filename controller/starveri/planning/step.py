@@ -178,10 +178,11 @@ class Step:
     def admissible_delays_ms(self, a: int) -> Floats:
         """The delay of the segment from `a` to each satellite; infinite if not admissible."""
         tree = self.routes.tree(a)
-        admissible = self.routes.keeps_clear_to_all(a)
-        admissible &= self.thresholds.have_margin(
+        admissible = self.thresholds.have_margin(
             lambda risk: risk.via_to_all_ms(a), tree.delay_ms, self.allowance.of_tree_ms(tree)
         )
+        if not self.slack_decides:
+            admissible &= self.routes.keeps_clear_to_all(a)
         return np.where(admissible, tree.delay_ms, np.inf)
 
     def check(self, flow: Flow, chosen: Choice) -> tuple[Segment, ...] | Refusal:

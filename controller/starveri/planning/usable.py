@@ -28,7 +28,7 @@ class UsableLinks:
         return np.where(self._margins.of_arcs_ms >= self._margin_ms, self._risk.up_delay_ms, np.inf)
 
     @cached_property
-    def _matrix(self) -> csr_array:
+    def matrix(self) -> csr_array:
         return self._risk.arcs.matrix(self.arcs_ms)
 
     def uplinks(self, place: Place) -> dict[int, float]:
@@ -45,7 +45,7 @@ class UsableLinks:
         if tree is None:
             if len(self._trees) >= _KEPT_TREES:
                 self._trees.clear()
-            (tree,) = grow_trees_from_ground(self._matrix, [self.uplinks(place)])
+            (tree,) = grow_trees_from_ground(self.matrix, [self.uplinks(place)])
             self._trees[place] = tree
         return tree
 

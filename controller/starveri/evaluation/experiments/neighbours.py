@@ -72,7 +72,8 @@ def _findings(study: Study, store: Store) -> Findings:
     axes = "A pair's steps with a plan (%)", "Pairs, cumulative (%)"
     panels = [Panel(title, series) for title, series in curves.items()]
     return Findings(
-        f"{NEIGHBOUR_RULE} They are planned at theta = 1, at {sampling(study.coarse_stride, study)}."
+        f"{NEIGHBOUR_RULE} They are planned at theta = 1, at"
+        f" {sampling(study.coarse_stride, study)}."
         " By default our planner takes another satellite where the nearest gives no plan, and DRSA"
         ' does not. With access = "best" both may. Inflation is over the plans that exist, against'
         " the shortest path by the satellites that the plan could use.",

@@ -2,13 +2,14 @@
 
 Every plan keeps to links that are admissible on their own. So no plan beats the shortest path over
 such links, and one search from the shared end finds that path for all the flows. If few enough
-relays cut it into admissible segments, it is the plan. If not, the general search decides.
+relays cut it into admissible segments, it is the plan. If not, a fuller search decides.
 """
 
 from collections.abc import Sequence
 
 from starveri.planning.choice import Choice
 from starveri.planning.cuts import CutPath
+from starveri.planning.optimal.corridor import best_in_corridor
 from starveri.planning.optimal.relay_search import RelaySearch
 from starveri.planning.step import Step
 from starveri.scenario.model import Flow, Place
@@ -21,7 +22,8 @@ def choices_from(step: Step, end: Place, flows: Sequence[Flow]) -> list[Choice |
         is_source = flow.src == end
         chosen = None
         if path := step.usable.path(end, flow.dst if is_source else flow.src):
-            chosen = _cut(step, end, path, is_source) if step.slack_decides else None
+            if step.slack_decides:
+                chosen = _cut(step, end, path, is_source) or best_in_corridor(step, flow)
             chosen = chosen or general.best_choice_among_many_uplinks(flow)
         choices.append(chosen)
     return choices

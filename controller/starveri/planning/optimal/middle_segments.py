@@ -6,14 +6,16 @@ neither end reaches. An A* search from each possible first relay covers that reg
 wherever its segment runs out of slack. All these searches advance together, a hop in each round.
 """
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from starveri.planning.optimal.endpoints import Endpoint
+from starveri.planning.optimal.labels import PathLabels, Seeds, joined
 from starveri.planning.optimal.relay_bounds import RelayBounds
-from starveri.planning.paths.graph import Floats, Ids
+from starveri.planning.paths.graph import Floats
 from starveri.planning.paths.least_by_key import LeastByKey
 from starveri.planning.step import Step
 
@@ -25,8 +27,9 @@ _WIDENING_LINKS = 1 / 8
 _WIDENING_FACTOR = 1.05
 _USUAL_LABELS = 64  # of one flow
 _NO_PARENT = -1
-# In a smaller network the search from a relay is quicker than a tight bound on it.
-_BOUNDS_PAY_FROM = 4000
+# A tight bound on a flow's relays costs about as much as this many labels.
+_BOUNDS_PAY_FROM = 200
+_LABELS_PER_SEARCHED_SATELLITE = 1 / 8
 
 # The satellites from the first relay to the second, each with its delay from the source.
 Middle = dict[int, float]
@@ -36,26 +39,6 @@ class Query(NamedTuple):
     src: Endpoint
     dst: Endpoint
     best_ms: float  # only a shorter plan is of use
-
-
-class _Labels(NamedTuple):
-    """Paths from a first relay. Each is a column of both arrays."""
-
-    ids: Ids  # the query, the relay, the satellite at the end, and the label one hop before
-    delays_ms: Floats  # from the source to the end, and at least to the destination
-
-    def picked(self, columns: Ids | slice) -> "_Labels":
-        if isinstance(columns, slice):
-            return _Labels(self.ids[:, columns], self.delays_ms[:, columns])
-        return _Labels(self.ids.take(columns, axis=1), self.delays_ms.take(columns, axis=1))
-
-    def __len__(self) -> int:
-        return int(self.ids.shape[1])
-
-
-def _joined(*parts: _Labels) -> _Labels:
-    ids, delays_ms = [part.ids for part in parts], [part.delays_ms for part in parts]
-    return _Labels(np.concatenate(ids, axis=1), np.concatenate(delays_ms, axis=1))
 
 
 def best_middle_segments(step: Step, queries: Sequence[Query]) -> list[Middle]:
@@ -84,68 +67,77 @@ class _Search:
         self._best_ms = np.array([query.best_ms for query in queries])
         self._best = np.full(len(queries), _NO_PARENT)
         self._shortest = LeastByKey(_USUAL_LABELS * len(queries))
-        self._expanded: list[_Labels] = []
+        self._expanded: list[PathLabels] = []
         self._expanded_count = 0
+        self._bounds = RelayBounds(step, self._least_ms.reshape(-1, self._size))
+        self._budget = np.full(len(queries), float(_BOUNDS_PAY_FROM))  # in labels
+        self._landmarks_ms: dict[int, list[Floats]] = {}  # each query's own
 
     def run(self) -> list[Middle]:
-        seeds = self._seeds()
-        if not len(seeds):
-            return [{} for _ in self._queries]
-        bound_ms = np.full(len(self._queries), np.inf)
-        np.minimum.at(bound_ms, seeds.ids[0], seeds.delays_ms[1])
-        excess_ms = seeds.delays_ms[1] - bound_ms[seeds.ids[0]]
-        order = excess_ms.argsort()
-        excess_ms = excess_ms[order]
-        widening_ms = _WIDENING_LINKS * float(self._arc_ms.mean())
-        labels, width_ms = seeds.picked(slice(0)), 0.0
-        while len(labels) or len(order):
-            due_count = excess_ms.searchsorted(width_ms, side="right")
-            labels = _joined(labels, seeds.picked(order[:due_count]))
-            order, excess_ms = order[due_count:], excess_ms[due_count:]
-            query, least_ms = labels.ids[0], labels.delays_ms[1]
-            is_useful = least_ms < self._best_ms[query]
-            is_due = least_ms <= (bound_ms + width_ms)[query]
-            due = labels.picked((is_useful & is_due).nonzero()[0])
-            labels = labels.picked((is_useful & ~is_due).nonzero()[0])
-            if len(due):
-                labels = _joined(labels, self._expand(due))
+        seeds = Seeds(self._seeds(), len(self._queries))
+        widening_ms = _WIDENING_LINKS * float(self._arc_ms.mean()) if len(seeds) else 0.0
+        # A query with new bounds starts narrow again. The last width is that of all others.
+        bound_ms, width_ms = seeds.bound_ms, np.zeros(len(self._queries) + 1)
+        open_labels: list[PathLabels] = []
+        while open_labels or len(seeds):
+            if costly := (self._budget < 0).nonzero()[0].tolist():
+                open_labels.append(seeds.take_of(self._budget < 0))
+            labels = joined(*open_labels, seeds.take_within(width_ms[-1]))
+            for query in costly:
+                bound_ms[query], width_ms[query] = self._tighten(query, labels), 0
+            due, waiting = self._split(labels, bound_ms + width_ms[:-1])
+            further = self._expand(due) if len(due) else due
             if len(due) < _LABELS_IN_A_ROUND:
                 width_ms = width_ms * _WIDENING_FACTOR + widening_ms
-            if not len(labels):  # go straight to the next seed that can still be of use
-                is_useful = seeds.delays_ms[1, order] < self._best_ms[seeds.ids[0, order]]
-                order, excess_ms = order[is_useful], excess_ms[is_useful]
-                width_ms = max([width_ms, *excess_ms[:1].tolist()])
-        return self._paths()
+            if not (open_labels := [each for each in (waiting, further) if len(each)]):
+                width_ms = np.maximum(width_ms, seeds.drop_beyond(self._best_ms))
+        return self._paths() if self._expanded else [{} for _ in self._queries]
 
-    def _seeds(self) -> _Labels:
+    def _split(self, labels: PathLabels, limit_ms: Floats) -> tuple[PathLabels, PathLabels]:
+        """Those within their query's limit, and those that may be of use later."""
+        query, least_ms = labels.ids[0], labels.delays_ms[1]
+        is_useful = least_ms < self._best_ms[query]
+        is_due = is_useful & (least_ms <= limit_ms[query])
+        return labels.picked(is_due.nonzero()[0]), labels.picked((is_useful ^ is_due).nonzero()[0])
+
+    def _seeds(self) -> PathLabels:
         """A label for each arc that leads out of what a source reaches by one segment."""
         exits = [query.src.exits(self._step) for query in self._queries]
         query = np.arange(len(exits)).repeat([len(each.tail) for each in exits])
         tail, head, head_ms = (np.concatenate(column) for column in zip(*exits, strict=True))
         least_ms = head_ms + self._least_ms[self._dst[query] + head]
-        if self._size >= _BOUNDS_PAY_FROM:
-            self._tighten(query, tail, least_ms)
         ids = np.array([query, tail, head, np.full(len(query), _NO_PARENT)])
         useful = (least_ms < self._best_ms[query]).nonzero()[0]
-        return _Labels(ids, np.array([head_ms, least_ms])).picked(useful)
+        return PathLabels(ids, np.array([head_ms, least_ms])).picked(useful)
 
-    def _tighten(self, query: Ids, relay: Ids, least_ms: Floats) -> None:
-        bounds = RelayBounds(self._step, self._least_ms.reshape(-1, self._size))
-        useful = (least_ms < self._best_ms[query]).nonzero()[0]
-        starts = query[useful].searchsorted(range(1, len(self._queries)))
-        for (src, dst, best_ms), seeds in zip(self._queries, np.split(useful, starts), strict=True):
-            if len(seeds):
-                relays, of_seed = np.unique(relay[seeds], return_inverse=True)
-                relays_ms = bounds.least_ms(src, relays, dst, best_ms)
-                least_ms[seeds] = np.maximum(least_ms[seeds], relays_ms[of_seed])
+    def _tighten(self, query: int, labels: PathLabels) -> float:
+        """Raises the bounds of a query's labels, and returns the least of them.
 
-    def _expand(self, labels: _Labels) -> _Labels:
+        If that has not been enough, one of its relays gets a search and becomes a landmark.
+        """
+        (src, dst, _), best_ms = self._queries[query], self._best_ms.item(query)
+        least_ms = labels.delays_ms[1]
+        self._budget[query] = _LABELS_IN_A_ROUND + self._size * _LABELS_PER_SEARCHED_SATELLITE
+        own = ((labels.ids[0] == query) & (least_ms < best_ms)).nonzero()[0]
+        if not len(own):
+            return math.inf
+        if query in self._landmarks_ms:
+            relay = labels.ids.item(1, own[least_ms[own].argmin()])
+            self._landmarks_ms[query].append(self._step.routes.tree(relay).delay_ms)
+        landmarks_ms = self._landmarks_ms.setdefault(query, [src.least_ms, dst.least_ms])
+        relays, of_label = np.unique(labels.ids[1, own], return_inverse=True)
+        relays_ms = self._bounds.least_ms(src, relays, dst, best_ms, landmarks_ms)
+        least_ms[own] = np.maximum(least_ms[own], relays_ms[of_label])
+        return float(least_ms[own].min())
+
+    def _expand(self, labels: PathLabels) -> PathLabels:
         """Notes the plans that these labels complete, and gives the labels one hop further."""
         labels = self._admissible(labels)
         (query, relay, satellite, _), so_far_ms = labels.ids, labels.delays_ms[0]
         numbers = np.arange(self._expanded_count, self._expanded_count + len(labels))
         self._expanded.append(labels)
         self._expanded_count += len(labels)
+        self._budget -= np.bincount(query, minlength=len(self._budget))
 
         total_ms = so_far_ms + self._one_segment_ms[self._dst[query] + satellite]
         if len(better := (total_ms < self._best_ms[query]).nonzero()[0]):
@@ -162,9 +154,9 @@ class _Search:
         is_new = head_ms < self._one_segment_ms[self._src[query] + head]
         ids = np.array([query, relay[before], head, numbers[before]])
         useful = (is_new & (least_ms < self._best_ms[query])).nonzero()[0]
-        return _Labels(ids, np.array([head_ms, least_ms])).picked(useful)
+        return PathLabels(ids, np.array([head_ms, least_ms])).picked(useful)
 
-    def _admissible(self, labels: _Labels) -> _Labels:
+    def _admissible(self, labels: PathLabels) -> PathLabels:
         """Those that are the shortest so far from their relay, and have the margin."""
         query, relay, satellite, _ = labels.ids
         keys = (query * self._size + relay) * self._size + satellite
@@ -177,7 +169,7 @@ class _Search:
         return labels.picked(shortest[have_margin])
 
     def _paths(self) -> list[Middle]:
-        labels = _joined(*self._expanded)
+        labels = joined(*self._expanded)
         _, relays, satellites, parents = (row.data for row in labels.ids)
         so_far_ms, middles = labels.delays_ms[0].data, []
         for query, best in zip(self._queries, self._best.tolist(), strict=True):

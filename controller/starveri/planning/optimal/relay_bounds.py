@@ -22,21 +22,22 @@ class RelayBounds:
         self._step = step
         self._landmarks_ms = landmarks_ms[:: math.ceil(len(landmarks_ms) / _MOST_LANDMARKS)]
 
-    def least_ms(self, src: Endpoint, relays: Ids, dst: Endpoint, best_ms: float) -> Floats:
-        """Infinite, or at least `best_ms`, for a relay that cannot give a shorter plan."""
-        seconds = np.unique(dst.exits(self._step).tail)
+    def least_ms(
+        self, src: Endpoint, relays: Ids, dst: Endpoint, best_ms: float, own_ms: list[Floats]
+    ) -> Floats:
+        """At least `best_ms` for a relay that is of no use. `own_ms` are further landmarks."""
+        seconds = dst.exits(self._step).tail
+        seconds = seconds[np.diff(seconds, prepend=-1) > 0]  # arcs are sorted by their tails
         seconds = seconds[src.least_ms[seconds] + dst.one_segment_ms[seconds] < best_ms]
         if not len(seconds):
             return np.full(len(relays), np.inf)
+        both = np.concatenate([relays, seconds])
+        rows_ms = np.vstack([self._landmarks_ms.take(both, axis=1), [ms[both] for ms in own_ms]])
+        to_landmarks_ms = np.ascontiguousarray(np.minimum(rows_ms, FAR_MS).T)
         middle_ms = cdist(
-            self._distances_ms(src, relays, dst), self._distances_ms(src, seconds, dst), "chebyshev"
+            to_landmarks_ms[: len(relays)], to_landmarks_ms[len(relays) :], "chebyshev"
         )
         slack_ms = self._step.thresholds.now.via_table_ms(relays, seconds) - middle_ms
         middle_ms[slack_ms < self._step.scenario.verification.margin_ms] = np.inf
         onward_ms: Floats = (middle_ms + dst.one_segment_ms[seconds]).min(axis=1)
         return src.one_segment_ms[relays] + onward_ms
-
-    def _distances_ms(self, src: Endpoint, satellites: Ids, dst: Endpoint) -> Floats:
-        own_ms = [src.least_ms[satellites], dst.least_ms[satellites]]
-        all_ms = np.vstack([self._landmarks_ms.take(satellites, axis=1), own_ms])
-        return np.ascontiguousarray(np.minimum(all_ms, FAR_MS).T)

@@ -84,7 +84,7 @@ class Routes:
                 spared.add(satellite)
         self.prepare(satellite for satellite in partners if satellite not in spared)
         rooted = [(a, b) if b in self._trees else (b, a) for a, b in pairs]
-        rooted = [(leaf, root) for leaf, root in rooted if root in self._trees]
+        rooted = [ends for ends in rooted if ends[1] in self._trees]
         if rooted:
             trees, leaves = [self._trees[root] for _, root in rooted], [leaf for leaf, _ in rooted]
             self._paths.update(zip(rooted, paths_to_roots(trees, leaves), strict=True))
