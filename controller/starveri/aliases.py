@@ -11,6 +11,7 @@ _Class = TypeVar("_Class", bound=type)
 
 MODULES = {
     "starveri.emulation.journal": "starveri.emulation.telemetry.results_file",
+    "starveri.evaluation.crossing_pairs": "starveri.evaluation.workloads",
     "starveri.evaluation.simulator": "starveri.simulation.simulator",
     "starveri.planning.nlrp": "starveri.planning.drsa.nlrp",
 }

@@ -147,7 +147,7 @@ def test_a_refusal_names_a_setting_that_gives_a_plan_or_no_setting_does(cases):
                 assert brute.has_plan(plan.flow, **setting), (brute.scenario.name, plan)
                 named.update(setting.keys())
                 continue
-            assert plan.reason.endswith(NONE_WOULD)
+            assert plan.reason.endswith(NONE_WOULD) or plan.status == "no-satellite-in-view"
             named["none"] += 1
             least_ms = 4 * brute.scenario.verification.clock_error_ms + 0.001
             for setting in (

@@ -69,7 +69,8 @@ def test_neighbours_have_a_plan_in_every_step(beside, country, pairs):
 )
 def test_a_value_in_a_file_is_a_limit_even_if_it_is_the_default(beside, more, key):
     def conceded(more):
-        plans = plans_of(beside("Russia", ("Warsaw", "Tokyo"), more=more), range(126, 600, 50))
+        pairs = ("Warsaw", "Tokyo"), ("Kyiv", "New York"), ("Beijing", "Paris")
+        plans = plans_of(beside("Russia", *pairs, more=more), range(126, 600, 50))
         return {setting for plan in plans for setting in plan.concessions.as_json()}
 
     assert key in conceded("") and key not in conceded(more)

@@ -5,8 +5,9 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 from starveri.scenario.formats.limits import MAX_RELAYS
-from starveri.scenario.model import Scenario, tenths_ms
+from starveri.scenario.model import Scenario
 from starveri.scenario.preferences import is_preferred
+from starveri.scenario.rules import tenths_ms
 
 # The smallest is below the guard of every threshold, so no margin can do better.
 _THIN_MARGINS_MS = (1.0, 0.1, 0.001)
@@ -37,11 +38,11 @@ def remedies(scenario: Scenario) -> Iterator[Remedy]:
 
     def of_ground(key: str, value: Any) -> Remedy:
         return Remedy(
-            key, value, _loosest(replace(scenario, ground=replace(ground, **{key: value})))
+            key, value, loosest(replace(scenario, ground=replace(ground, **{key: value})))
         )
 
     def of_rules(key: str, value: Any) -> Remedy:
-        return Remedy(key, value, _loosest(_with_rules(scenario, **{key: value})))
+        return Remedy(key, value, loosest(_with_rules(scenario, **{key: value})))
 
     if _has_jitter_shares(scenario):
         yield from (of_rules("max_relays", relays) for relays in range(MAX_RELAYS + 1))
@@ -74,7 +75,8 @@ def remedies(scenario: Scenario) -> Iterator[Remedy]:
         yield of_rules("false_reject_percent", None)
 
 
-def _loosest(scenario: Scenario) -> list[Scenario]:
+def loosest(scenario: Scenario) -> list[Scenario]:
+    """A flow that has no plan under these has none under any concession."""
     return [*_loosened(scenario, scenario.verification.margins_ms[-1])]
 
 

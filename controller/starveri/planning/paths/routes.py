@@ -1,7 +1,7 @@
 """Shortest paths in one snapshot. Each search runs when first needed and serves every flow."""
 
 from collections import defaultdict
-from collections.abc import Collection, Iterable
+from collections.abc import Callable, Collection, Iterable
 
 import numpy as np
 
@@ -108,6 +108,11 @@ class Routes:
     def path_from(self, root: int, satellite: int) -> list[int]:
         """By the search from `root`."""
         return self.tree(root).path_to_root(satellite)[::-1]
+
+    def delay_along(self, a: int, b: int) -> Callable[[int], float]:
+        """Gives the delay from `a` to any satellite on `path(a, b)`."""
+        along_ms = self.delays_along_ms(path := self.path(a, b))
+        return {s: ms - along_ms[0] for s, ms in zip(path, along_ms, strict=True)}.__getitem__
 
     def delays_along_ms(self, path: tuple[int, ...]) -> list[float]:
         """Rising along `path(a, b)` by the delay of each link. It takes no further search."""
