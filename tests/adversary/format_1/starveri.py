@@ -18,7 +18,7 @@ _STOP_FIELDS = struct.Struct("!I4sII")
 
 def stamp_at_source(packet: bytes, session: Session, now_us: int) -> bytes:
     route = session.route
-    slots = option.blank_slots(zip(route.stops[:-1], session.limits_at(now_us), strict=False))
+    slots = option.blank_slots(zip(route.leg_ends[:-1], session.limits_at(now_us), strict=False))
     next_header, payload = packet[ipv6.NEXT_HEADER_AT], packet[ipv6.HEADER_BYTES :]
     sent_us = session.fresh_stamp_us(now_us)
     mac = _source_mac(session.keys[0], sent_us, next_header, slots, payload)
@@ -37,7 +37,7 @@ def stamp_at_stop(packet: bytes, session: Session, leg: int, now_us: int) -> byt
         if too_slow(started_us, now_us, session.limits_at(_sent_us(auth, now_us))[leg]):
             raise RejectedError(Reason.DETOUR, leg)
     time_us = now_us & STAMP_MASK
-    mac = stop_mac(session.keys[leg + 1], auth, time_us, route.stops[leg])
+    mac = stop_mac(session.keys[leg + 1], auth, time_us, route.leg_ends[leg])
     onward = ipv6.passed_on(packet, route.labels[leg + 1])
     option.STAMP.pack_into(onward, option.stamp_offset(leg + 1, len(auth.relays)), time_us, mac)
     return bytes(onward)
@@ -69,7 +69,7 @@ def _sent_us(auth: Auth, now_us: int) -> int:
 
 
 def _require_planned_relays(auth: Auth, route: Route) -> None:
-    if tuple([relay for relay, _ in auth.relays]) != route.stops[:-1]:
+    if tuple([relay for relay, _ in auth.relays]) != route.leg_ends[:-1]:
         raise RejectedError(Reason.WRONG_PATH)
 
 
@@ -82,7 +82,7 @@ def _require_true_source(packet: bytes, auth: Auth, session: Session, sent_us: i
 
 
 def _require_true_stamps(auth: Auth, session: Session) -> None:
-    for leg, stop in enumerate(session.route.stops):
+    for leg, stop in enumerate(session.route.leg_ends):
         time_us, mac = auth.stamps[leg + 1]
         if not compare_digest(mac, stop_mac(session.keys[leg + 1], auth, time_us, stop)):
             reason = Reason.RELAY_SKIPPED if mac == NO_MAC else Reason.BAD_RELAY_MAC
