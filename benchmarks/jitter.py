@@ -34,7 +34,13 @@ def first_long_flow(scenario):
 
 
 def measure(title, scenario, at_s, links, is_judged=True, **rules):
-    scenario = replace(scenario, links=links, verification=replace(scenario.verification, **rules))
+    rules = {"max_relays": 2, "margin_ms": 10.0} | rules  # as limits, so that none is given up
+    scenario = replace(
+        scenario,
+        links=links,
+        ground=replace(scenario.ground, access="nearest"),
+        verification=replace(scenario.verification, **rules),
+    )
     (flow,) = scenario.flows
     with starveri.Testbed(scenario, runtime="namespaces", at_s=at_s) as net:
         honest = net.ping(flow.src, flow.dst, HONEST, INTERVAL_S)

@@ -46,6 +46,11 @@ def test_plans_follow_a_change_of_jitter_at_once():
     scenario = toy(Links(), false_reject_percent=0.1, max_relays=4)
     with starveri.Testbed(scenario, runtime="namespaces") as net:
         net.set_link("Lisbon", 1, jitter_ms=400)
+        plan = net.plan("Lisbon", "Sydney")
+        assert plan.path[0] != 1 and plan.concessions.access == "best"
+    scenario = replace(scenario, ground=replace(scenario.ground, access="nearest"))
+    with starveri.Testbed(scenario, runtime="namespaces") as net:
+        net.set_link("Lisbon", 1, jitter_ms=400)
         assert "false_reject_percent" in net.plan("Lisbon", "Sydney").reason
         net.set_link("Lisbon", 1, jitter_ms=0)
         assert net.plan("Lisbon", "Sydney").path == (1, 2, 3)

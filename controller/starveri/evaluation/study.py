@@ -7,7 +7,6 @@ from itertools import combinations
 from typing import Literal
 
 from starveri.errors import InputError
-from starveri.evaluation import paper
 from starveri.evaluation.survey import Survey
 from starveri.planning.geography import CITY_RULE, spread_cities
 from starveri.scenario.areas.risk_areas import country_area
@@ -94,20 +93,6 @@ class Study:
             return Survey(case.scenario, routings, range(0, self.steps, self.stride), "legs")
         routings = (SHORTEST, *(method.routing(t) for t in THETAS[1:] for method in METHODS))
         return Survey(case.scenario, routings, self.coarse_steps, "legs")
-
-    def skies(self, case: Case) -> dict[str, Scenario]:
-        """A case on its own shell, with StarryNet's phasing, and on the user's constellations."""
-        shell = walker_shell(case)
-        phased = replace(shell, phasing=paper.STARRYNET_PHASING % shell.planes)
-        skies = {
-            case.constellation: case.scenario,
-            f"{case.constellation}, StarryNet's phasing": replace(case.scenario, shells=(phased,)),
-        }
-        for other in self.constellations:
-            skies[other.name] = replace(
-                case.scenario, shells=other.shells, start=other.start, ground=other.ground
-            )
-        return skies
 
     def all_plans(self) -> list[Survey]:
         """Two for each case: thetas above 1 share a survey."""

@@ -8,6 +8,7 @@ import numpy as np
 from starveri.evaluation.experiment import Experiment, sampling
 from starveri.evaluation.experiments.inflation import inflation_percent
 from starveri.evaluation.findings import Chart, Findings, Panel, Row, Series, Table
+from starveri.evaluation.skies import skies
 from starveri.evaluation.statistics import (
     column_means,
     distribution,
@@ -43,7 +44,7 @@ def _workloads(study: Study) -> dict[tuple[str, str], Survey]:
     routings = (SHORTEST, *(method.routing() for method in METHODS))
     return {
         (sky, name): Survey(replace(scenario, flows=flows), routings, study.coarse_steps)
-        for (sky, scenario), (name, flows) in product(study.skies(case).items(), pairs.items())
+        for (sky, scenario), (name, flows) in product(skies(study, case).items(), pairs.items())
     }
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from starveri.evaluation.experiment import Experiment, sampling
 from starveri.evaluation.experiments.inflation import inflation_percent
 from starveri.evaluation.findings import Chart, Findings, Panel, Row, Series, Table
+from starveri.evaluation.skies import skies
 from starveri.evaluation.statistics import column_means, distribution, known, mean, percent
 from starveri.evaluation.store import Readings, Store
 from starveri.evaluation.study import DRSA, METHODS, SHORTEST, Method, Study
@@ -29,7 +30,7 @@ def _surveys(study: Study) -> dict[tuple[str, str, str], Survey]:
         if case.constellation != study.cases[0].constellation:
             continue
         flows = neighbour_flows(case.scenario.risk_areas[0].shape)
-        for sky, scenario in study.skies(case).items():
+        for sky, scenario in skies(study, case).items():
             usual = replace(scenario, flows=flows[:: 17 if study.size == "smoke" else 1])
             best = replace(
                 usual, ground=replace(usual.ground, access="best", handover_outage_s=0.0)
