@@ -99,7 +99,7 @@ def test_attacked_packets_never_reach_the_application(net, kind):
     delivered = snmp(net, DST, "Icmp6InMsgs")
     results = net.ping(SRC, DST, count=6, interval_s=0.02)
     assert snmp(net, DST, "Icmp6InMsgs") == delivered
-    assert all(result.attacked and not result.accepted for result in results)
+    assert all(result.attacked and not result.accepted for result in results), results
     assert statistics.mode(result.verdict for result in results) in REASONS[kind]
     if kind in ("launder-timestamp", "forge-timestamp", "splice-payload"):  # the relay was fooled
         assert statistics.mode(result.rejected_at for result in results) == DST
