@@ -7,7 +7,6 @@ whose lower bound beats the best plan so far.
 """
 
 import math
-from collections.abc import Iterator
 
 import numpy as np
 
@@ -84,14 +83,16 @@ class RelaySearch:
 
     def best_choice_among_many_uplinks(self, flow: Flow) -> Choice | None:
         """Each uplink costs a search, so a plan by the likeliest two first rules others out."""
-        least_ms = min(self._bounds_ms(flow.src, flow.dst).values())
-        labels = self._best(*self._ends_within(flow, least_ms))
-        others_ms = (
-            *self._bounds_ms(flow.src, flow.dst).values(),
-            *self._bounds_ms(flow.dst, flow.src).values(),
-        )
-        if any(least_ms < ms < labels.best_ms for ms in others_ms):
-            labels = self._best(*self._ends_within(flow, labels.best_ms))
+        src_ms, dst_ms = self._bounds_ms(flow.src, flow.dst), self._bounds_ms(flow.dst, flow.src)
+
+        def best_within(most_ms: float) -> Labels:
+            src = self._end_within(flow.src, src_ms, most_ms)
+            return self._best(src, self._end_within(flow.dst, dst_ms, most_ms))
+
+        least_ms = min(src_ms.values())
+        labels = best_within(least_ms)
+        if any(least_ms < ms < labels.best_ms for ms in (*src_ms.values(), *dst_ms.values())):
+            labels = best_within(labels.best_ms)
         return labels.choice()
 
     def _bounds_ms(self, place: Place, other: Place) -> dict[int, float]:
@@ -99,11 +100,10 @@ class RelaySearch:
         onward_ms = self.step.usable.tree(other).delay_ms
         return {s: ms + onward_ms.item(s) for s, ms in self.step.safe_uplinks(place).items()}
 
-    def _ends_within(self, flow: Flow, most_ms: float) -> Iterator[Endpoint]:
-        for place, other in ((flow.src, flow.dst), (flow.dst, flow.src)):
-            bounds_ms, safe = self._bounds_ms(place, other), self.step.safe_uplinks(place)
-            likely = {s: ms for s, ms in safe.items() if bounds_ms[s] <= most_ms}
-            yield self.end(place) if likely == safe else Endpoint.of(self.step, place, likely)
+    def _end_within(self, place: Place, bounds_ms: dict[int, float], most_ms: float) -> Endpoint:
+        safe = self.step.safe_uplinks(place)
+        likely = {s: ms for s, ms in safe.items() if bounds_ms[s] <= most_ms}
+        return self.end(place) if likely == safe else Endpoint.of(self.step, place, likely)
 
     def _best(self, src: Endpoint, dst: Endpoint) -> Labels:
         """Each round allows one more relay."""
