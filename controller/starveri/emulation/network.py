@@ -7,7 +7,7 @@ import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
 from copy import deepcopy
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -31,7 +31,7 @@ from starveri.emulation.scheduling.clock import Clock
 from starveri.emulation.scheduling.nodes import Direction, Nodes
 from starveri.emulation.scheduling.outbox import Outbox
 from starveri.emulation.scheduling.scheduler import LiveStep, Scheduler
-from starveri.emulation.scheduling.topology import Topology
+from starveri.emulation.scheduling.topology import Topology, traces_of
 from starveri.emulation.schemes import Scheme, header_room_bytes
 from starveri.emulation.software.convergence import Convergence
 from starveri.emulation.software.software import Software
@@ -87,7 +87,7 @@ def _host_settings(setup: Setup, backends: Backends, layout: Layout) -> HostSett
         scenario.node_image,
         setup.scheme != "unverified",
         layout.fixed_link_count,
-        scenario.links.ground_trace,
+        traces_of(scenario.links),
         scenario.router_count,
         bool(scenario.routing),
         (*(n for n in range(1, count) if planes[n] != planes[n - 1]), count),
@@ -168,8 +168,7 @@ class Network:
             self.software.daemons.keep_up(self.setup.on_convergence, self.on_failure)
             self._await_daemons()
         self._await_probes()
-        links, prober = self.setup.scenario.links, self._scheduler.prober
-        qualities = [links.ground, links.satellite, *(link.quality for link in links.overrides)]
+        qualities, prober = self.setup.scenario.links.qualities, self._scheduler.prober
         if prober.sent and not prober.answered and not any(q.loss_percent for q in qualities):
             raise StarVeriError("no probe crossed the network's links. Run `starveri doctor`.")
         self.software.start_programs(self.nodes)
@@ -329,13 +328,12 @@ class Network:
             self._scheduler.set_failed(outage, is_failed)
 
     def set_link(self, ends: Pair, changes: dict[str, float]) -> LinkQuality:
+        """Changes both directions, and returns that from the first end."""
         with self.lock:
-            earlier = self._topology.quality(ends)
-            quality = replace(earlier, **changes)
-            self._topology.set_quality(ends, quality)
-            if replace(quality, loss_percent=earlier.loss_percent) != earlier:
+            self._topology.change_quality(pair(*ends), changes)
+            if changes.keys() - {"loss_percent", "loss_burst_packets"}:
                 self._replan()  # plans, buffers and sources reckon with it
-        return quality
+            return self._topology.quality(*ends)
 
     def set_next_hop(self, node: int, dst: int, neighbour: int | None) -> None:
         with self._changing():

@@ -302,8 +302,14 @@ class Testbed:
         loss_percent: float | None = None,
         jitter_ms: float | None = None,
         buffer_ms: float | None = None,
+        loss_burst_packets: float | None = None,
     ) -> LinkQuality:
-        """Change a link in both directions. What is not given stays; bandwidth 0 is no limit."""
+        """Change a link in both directions, and return its quality from `a` to `b`.
+
+        What is not given stays. A bandwidth replaces a bandwidth trace, and 0 is no limit.
+        """
+        if loss_burst_packets and not 1 <= loss_burst_packets < math.inf:
+            raise InputError(f"a burst has {loss_burst_packets:g} packets. Use 1 or more, or 0.")
         if bandwidth_mbps and not (math.isfinite(bandwidth_mbps) and bandwidth_mbps >= 0.001):
             raise InputError(f"the bandwidth is {bandwidth_mbps:g}. Use 0.001 or more, or 0.")
         if loss_percent is not None and not 0 <= loss_percent <= 100:
@@ -317,9 +323,10 @@ class Testbed:
             "loss_percent": loss_percent,
             "jitter_ms": jitter_ms,
             "buffer_ms": buffer_ms,
+            "loss_burst_packets": loss_burst_packets,
         }
         changes = {key: value for key, value in given.items() if value is not None}
-        return self.network.set_link(pair(*self._link(a, b)), changes)
+        return self.network.set_link(self._link(a, b), changes)
 
     def set_next_hop(self, name: NodeName, dst: NodeName, next_hop: NodeName | None) -> None:
         """Have a node send all that is bound for `dst` to a neighbour; None undoes that."""

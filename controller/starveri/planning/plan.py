@@ -77,6 +77,9 @@ class Plan:
     dst_link: GroundLink | None = None
     shortest_delay_ms: float | None = None  # one way, ground to ground, ignoring all risk
     concessions: Concessions = NO_CONCESSIONS
+    # From the plan's time on, how much longer the source and the destination have no link, while
+    # they change satellite. It is less than a step, or there would be no plan.
+    outages_s: tuple[float, float] = (0.0, 0.0)
 
     @property
     def ok(self) -> bool:

@@ -12,6 +12,10 @@ from datetime import UTC, datetime
 from functools import cached_property
 from typing import TYPE_CHECKING, Literal
 
+from starveri.scenario.link_quality import MAX_FRAME_BYTES as MAX_FRAME_BYTES
+from starveri.scenario.link_quality import BandwidthTrace as BandwidthTrace
+from starveri.scenario.link_quality import DelayTrace as DelayTrace
+from starveri.scenario.link_quality import LinkQuality as LinkQuality
 from starveri.scenario.preferences import is_preferred
 from starveri.scenario.rules import AccessRule as AccessRule
 from starveri.scenario.rules import Ground as Ground
@@ -21,7 +25,6 @@ if TYPE_CHECKING:
     from shapely.geometry.base import BaseGeometry
 
 # An older packet is rejected, so a step's risk set needs to look only this far past its end.
-MAX_FRAME_BYTES = 1814  # on a link: its MTU, and an Ethernet header
 MAX_FLIGHT_S = 1.0
 # A link must pass this high over the Earth. Below it the air bends and absorbs a laser.
 LINK_CLEARANCE_KM = 80.0
@@ -128,27 +131,6 @@ class RiskArea:
 
 
 @dataclass(frozen=True)
-class LinkQuality:
-    bandwidth_mbps: float = 0.0  # 0 is no limit
-    loss_percent: float = 0.0
-    jitter_ms: float = 0.0  # the mean of an exponential wait at each crossing
-    buffer_ms: float = 100.0  # at its bandwidth
-
-    @property
-    def is_perfect(self) -> bool:
-        return not (self.bandwidth_mbps or self.loss_percent or self.jitter_ms)
-
-    @property
-    def ps_per_byte(self) -> int:
-        return round(8e6 / self.bandwidth_mbps) if self.bandwidth_mbps else 0
-
-    @property
-    def buffer_bytes(self) -> int:
-        """What may be waiting or being sent. There is always room for one packet."""
-        return max(round(self.buffer_ms * self.bandwidth_mbps * 125), MAX_FRAME_BYTES)
-
-
-@dataclass(frozen=True)
 class LinkOverride:
     """The quality of the one link between satellites `a` < `b`."""
 
@@ -164,32 +146,22 @@ class GroundOverride:
     place: Place
     satellite: int
     quality: LinkQuality
-
-
-@dataclass(frozen=True)
-class DelayTrace:
-    """Delay that every ground link adds: a value for each `step_ms` from t = 0, over and over."""
-
-    name: str
-    step_ms: float
-    extra_ms: tuple[float, ...]
-
-    def __hash__(self) -> int:
-        return hash((self.name, len(self.extra_ms)))  # the values are too many to hash each step
-
-    @cached_property
-    def mean_ms(self) -> float:
-        return sum(self.extra_ms) / len(self.extra_ms)
+    uplink: LinkQuality | None = None  # if the way up differs
 
 
 @dataclass(frozen=True)
 class Links:
-    satellite: LinkQuality = LinkQuality()
-    ground: LinkQuality = LinkQuality()
+    satellite: LinkQuality = LinkQuality()  # noqa: RUF009 (it is frozen)
+    ground: LinkQuality = LinkQuality()  # noqa: RUF009
     overrides: tuple[LinkOverride, ...] = ()
     ground_trace: DelayTrace | None = None
     ground_overrides: tuple[GroundOverride, ...] = ()
     first_station: int | None = None  # the least id of a relay station; `Scenario` sets it
+    # Of places' links. Each goes before `ground` or `ground_trace`.
+    uplink: LinkQuality | None = None
+    downlink: LinkQuality | None = None
+    uplink_trace: DelayTrace | None = None
+    downlink_trace: DelayTrace | None = None
 
     def between(self, a: int, b: int) -> LinkQuality:
         """Of the link between two routers. That of a relay station is a ground link."""
@@ -198,27 +170,47 @@ class Links:
         return self._by_ends.get(ends, self.satellite if is_in_space else self.ground)
 
     def to_ground(self, place: Place, satellite: int) -> LinkQuality:
-        return self._by_ends.get((place, satellite), self.ground)
+        """Of the downlink."""
+        return self._by_ends.get((place, satellite), self.downlink or self.ground)
 
-    def changed(self, a: int | Place, b: int, quality: LinkQuality) -> Links:
-        """With one link's quality replaced."""
+    def from_ground(self, place: Place, satellite: int) -> LinkQuality:
+        """Of the uplink."""
+        return self._uplinks.get((place, satellite), self.uplink or self.ground)
+
+    def delay_trace(self, is_uplink: bool) -> DelayTrace | None:
+        return (self.uplink_trace if is_uplink else self.downlink_trace) or self.ground_trace
+
+    def changed(
+        self, a: int | Place, b: int, quality: LinkQuality, uplink: LinkQuality | None = None
+    ) -> Links:
+        """With one link's quality replaced. That of a place can differ on the way up."""
         if isinstance(a, Place):
             on_ground = [o for o in self.ground_overrides if (o.place, o.satellite) != (a, b)]
-            return replace(self, ground_overrides=(*on_ground, GroundOverride(a, b, quality)))
+            override = GroundOverride(a, b, quality, None if uplink == quality else uplink)
+            return replace(self, ground_overrides=(*on_ground, override))
         a, b = sorted((a, b))
         in_space = [o for o in self.overrides if (o.a, o.b) != (a, b)]
         return replace(self, overrides=(*in_space, LinkOverride(a, b, quality)))
 
     @cached_property
+    def qualities(self) -> tuple[LinkQuality, ...]:
+        """All that any link can have."""
+        usual = self.satellite, self.ground, self.uplink, self.downlink
+        return (*filter(None, usual), *self._by_ends.values(), *self._uplinks.values())
+
+    @cached_property
     def have_waits(self) -> bool:
         """Whether any link takes longer at one time than at another."""
-        qualities = (self.satellite, self.ground, *self._by_ends.values())
-        return self.ground_trace is not None or any(quality.jitter_ms for quality in qualities)
+        is_traced = any((self.ground_trace, self.uplink_trace, self.downlink_trace))
+        return is_traced or any(quality.jitter_ms for quality in self.qualities)
 
     @cached_property
     def have_bandwidths(self) -> bool:
-        qualities = (self.satellite, self.ground, *self._by_ends.values())
-        return any(quality.bandwidth_mbps for quality in qualities)
+        return any(quality.bandwidth_mbps for quality in self.qualities)
+
+    @cached_property
+    def _uplinks(self) -> dict[tuple[Place, int], LinkQuality]:
+        return {(o.place, o.satellite): o.uplink or o.quality for o in self.ground_overrides}
 
     @cached_property
     def _by_ends(self) -> dict[tuple[int | Place, int], LinkQuality]:

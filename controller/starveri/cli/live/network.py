@@ -156,6 +156,9 @@ def link(
     buffer_ms: Annotated[
         float | None, typer.Option(help="What may queue, at its bandwidth.")
     ] = None,
+    loss_burst_packets: Annotated[
+        float | None, typer.Option(help="The mean length of a run of losses. 0 is no bursts.")
+    ] = None,
 ) -> None:
     """Set the bandwidth, loss, jitter or buffer of the link between two nodes."""
     given = {
@@ -163,6 +166,7 @@ def link(
         "loss_percent": loss_percent,
         "jitter_ms": jitter_ms,
         "buffer_ms": buffer_ms,
+        "loss_burst_packets": loss_burst_packets,
     }
     if all(value is None for value in given.values()):
         raise InputError(
@@ -172,8 +176,9 @@ def link(
     now = ask(name, "set_link", a=a, b=b, **given)
     jitter = f", {now['jitter_ms']:g} ms of jitter" if now["jitter_ms"] else ""
     bandwidth = f"{now['bandwidth_mbps']:g} Mbit/s" if now["bandwidth_mbps"] else "no limit"
+    bursts = f" in bursts of {now['loss_burst_packets']:g}" if now["loss_burst_packets"] else ""
     buffer = "" if buffer_ms is None else f", a buffer of {buffer_ms:g} ms"
-    print(f"{_part(a, b)}: {bandwidth}, {now['loss_percent']:g} % loss{jitter}{buffer}")
+    print(f"{_part(a, b)}: {bandwidth}, {now['loss_percent']:g} % loss{bursts}{jitter}{buffer}")
 
 
 def _part(satellite: str, neighbour: str | None) -> str:

@@ -199,7 +199,7 @@ class Cluster:
 
     def is_queueing(self, path: tuple[int, ...]) -> bool:
         links = (self._links.get(pair(*hop)) for hop in pairwise(path))
-        is_limited = any(link and link.quality.bandwidth_mbps for link in links)
+        is_limited = any(c.quality.bandwidth_mbps for link in links if link for c in link.channels)
         return is_limited and any(self._answers("is_queueing", path))
 
     def routes(self, node: int) -> list[tuple[str, int]]:

@@ -14,6 +14,7 @@ from typing import Any
 from starveri.emulation.control import registry
 from starveri.emulation.testbed import Testbed
 from starveri.errors import InputError, StarVeriError
+from starveri.scenario.model import LinkQuality
 from starveri_agent.channel import is_own_user
 from starveri_agent.protocol.addresses import node_of
 
@@ -55,7 +56,7 @@ def _replies(
         "routes": lambda node: _routes(net, node),
         "fail": net.fail,
         "recover": net.recover,
-        "set_link": lambda **settings: asdict(net.set_link(**settings)),
+        "set_link": lambda **settings: _quality(net.set_link(**settings)),
     }
     try:
         request = json.loads(line)
@@ -70,6 +71,11 @@ def _replies(
         yield {"error": str(error), "is_input": isinstance(error, InputError)}
     except (ValueError, LookupError, TypeError, AttributeError) as error:
         yield {"error": f"the controller cannot follow the request: {error!r}", "is_input": False}
+
+
+def _quality(quality: LinkQuality) -> dict[str, Any]:
+    trace = quality.bandwidth_trace
+    return vars(quality) | {"bandwidth_trace": trace and trace.name}
 
 
 def _routes(net: Testbed, node: str) -> list[dict[str, Any]]:

@@ -12,7 +12,7 @@ from typing import NamedTuple, Protocol
 from msgspec import Struct
 
 from starveri.emulation.host.backends import Backends
-from starveri.scenario.model import MAX_FRAME_BYTES, DelayTrace, LinkQuality, Mount
+from starveri.scenario.model import MAX_FRAME_BYTES, BandwidthTrace, DelayTrace, LinkQuality, Mount
 from starveri_agent.messages import NodeCommand, Report, Work
 
 Pair = tuple[int, int]  # a link's ends, the lower node first
@@ -46,13 +46,20 @@ class Share(NamedTuple):
         return 0 if on_ground < _ON_FIRST_HOST else on_ground % len(self.addresses)
 
 
+class Traces(NamedTuple):
+    """All that a network's links replay. A `Channel` names them by position."""
+
+    delay: tuple[DelayTrace, ...] = ()
+    bandwidth: tuple[BandwidthTrace, ...] = ()
+
+
 class HostSettings(NamedTuple):
     network_name: str
     backends: Backends
     node_image: str | None
     verifies: bool  # else ground nodes' programs send and receive past their agents
     grid_link_count: int
-    ground_trace: DelayTrace | None
+    traces: Traces
     router_count: int  # the nodes below this forward; those from it on are places
     has_daemons: bool  # which need every link open, to multicast too
     plane_ends: tuple[int, ...] = ()  # the ids at which satellites may be split between hosts
@@ -83,12 +90,32 @@ class NodeSpec(NamedTuple):
     mounts: tuple[Mount, ...] = ()
 
 
+class Channel(NamedTuple):
+    """One direction of a link. Times are since the zero of `Host.start_trace`."""
+
+    quality: LinkQuality  # without its trace, which is too large to send at each step
+    delay_trace: int | None = None
+    bandwidth_trace: int | None = None
+    # With a bandwidth trace, a packet that would wait longer for it is dropped like one that does
+    # not fit the buffer.
+    most_wait_ms: float | None = None
+    outage_us: tuple[int, int] | None = None  # it loses what enters from then until then
+
+    @property
+    def is_perfect(self) -> bool:
+        return self.quality.is_perfect and self.delay_trace is None and self.outage_us is None
+
+
 class Link(NamedTuple):
     ends: Pair
     delay_us: int
-    quality: LinkQuality
+    channels: tuple[Channel, ...]  # from each of its ends; only one, if they are alike
     is_ground_link: bool  # a place's; not a relay station's
     tunnel_id: int = 0  # if its ends are on different hosts
+
+    def channel(self, end: int) -> Channel:
+        """What that end, 0 or 1, sends on."""
+        return self.channels[-end]
 
 
 class _Rule(Struct, tag=True):
@@ -206,7 +233,7 @@ class Host(Protocol):
     def ifindex(self, node: int, neighbour: int) -> int: ...
 
     def start_trace(self, zero_us: int) -> None:
-        """Replay the ground links' delay trace, if there is one, as if it had begun then."""
+        """Replay the links' traces as if they had begun then."""
 
     def install(self, name: str, rules: Sequence[Rule]) -> None: ...
 

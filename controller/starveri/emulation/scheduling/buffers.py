@@ -7,10 +7,10 @@ import math
 from collections.abc import Iterable
 from itertools import pairwise
 
-from starveri.emulation.host.interface import Pair, pair
+from starveri.emulation.host.interface import Pair
 from starveri.emulation.scheduling.session import LiveLeg, Session
 from starveri.emulation.scheduling.topology import Topology
-from starveri.scenario.model import Verification
+from starveri.scenario.model import LinkQuality, Verification
 from starveri_agent.protocol import option
 
 _AGENT_MS = 1.0  # what the node at a leg's start may take, but at most half of a thin margin
@@ -21,27 +21,28 @@ _ETHERNET_BYTES, _SEAL_BYTES = 14, 17
 def buffer_limits_ms(
     legs: Iterable[LiveLeg], topology: Topology, rules: Verification
 ) -> dict[Pair, float]:
-    """A leg's links with a bandwidth get equal shares, and a link the least of its legs'."""
+    """By sender and receiver. A leg's links get equal shares, and a link the least of its legs'."""
     limits_ms: dict[Pair, float] = {}
     for nodes, _, threshold_ms, mean_wait_ms in legs:
-        links = [pair(*hop) for hop in pairwise(nodes)]
-        limited = [ends for ends in links if topology.quality(ends).bandwidth_mbps]
+        limited = [hop for hop in pairwise(nodes) if topology.quality(*hop).bandwidth_mbps]
         if threshold_ms is None or not limited:
             continue
         room_ms = threshold_ms - 2 * rules.clock_error_ms - _JITTER_IN_MEANS * mean_wait_ms
         share_ms = _rounded_down(max(room_ms - _AGENT_MS, room_ms / 2) / len(limited))
-        for ends in limited:
-            limits_ms[ends] = min(limits_ms.get(ends, math.inf), share_ms)
+        for hop in limited:
+            limits_ms[hop] = min(limits_ms.get(hop, math.inf), share_ms)
     return limits_ms
 
 
 def pace(session: Session, topology: Topology, rules: Verification) -> tuple[int, ...]:
-    """The end of a `SendingRule`: the rate and the buffer of the path's slowest link."""
+    """The end of a `SendingRule`: the rate and the buffer of the path's slowest link.
+
+    A trace has no one rate to keep to, so its packets wait at its link.
+    """
     route = session.route
-    qualities = [
-        topology.quality(pair(*hop)) for hop in pairwise((route.src, *route.path, route.dst))
-    ]
-    slowest = max(qualities, key=lambda quality: quality.ps_per_byte)
+    qualities = [topology.quality(*hop) for hop in pairwise((route.src, *route.path, route.dst))]
+    steady = [quality for quality in qualities if not quality.bandwidth_trace]
+    slowest = max(steady, key=lambda quality: quality.ps_per_byte, default=LinkQuality())
     extra_bytes = option.header_bytes(len(route.leg_ends) - 1) + _SEAL_BYTES * rules.encrypt
     return slowest.ps_per_byte, extra_bytes + _ETHERNET_BYTES, slowest.buffer_bytes
 

@@ -1,23 +1,31 @@
 """Which links exist, and each one's delay and quality in this step."""
 
-import math
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from starveri.constellation.snapshot import Snapshot
-from starveri.emulation.host.interface import Host, Link, Pair, pair
+from starveri.emulation.host.interface import Channel, Host, Link, Pair, Traces, pair
 from starveri.emulation.scheduling.nodes import Nodes
 from starveri.scenario.model import LinkQuality, Links, Outage
 
 # A link that no route uses may be this much slower than the model, which spares most changes. It is
 # never quicker, or a detour that took it up in mid-step could beat a sound limit.
 _IDLE_TOLERANCE_US = 10
-_DEAD = LinkQuality(loss_percent=100)
+_DEAD = Channel(LinkQuality(loss_percent=100))
+
+
+def traces_of(links: Links) -> Traces:
+    delay = links.delay_trace(is_uplink=True), links.delay_trace(is_uplink=False)
+    bandwidth = (quality.bandwidth_trace for quality in links.qualities)
+    return Traces(
+        (*dict.fromkeys(filter(None, delay)),), (*dict.fromkeys(filter(None, bandwidth)),)
+    )
 
 
 class Topology:
@@ -26,7 +34,9 @@ class Topology:
         self._host, self._nodes = host, nodes
         self._users: Counter[Pair] = Counter()
         self._outage = Outage()
-        self._buffer_limits_ms: dict[Pair, float] = {}
+        self._traces = traces_of(links)
+        self._buffer_limits_ms: dict[Pair, float] = {}  # by sender and receiver
+        self._handovers_us: dict[int, tuple[int, int]] = {}
         self._fixed = fixed = slice(first.layout.fixed_link_count)
         self._grid: list[Pair] = [(a, b) for a, b in first.layout.link_ends[fixed].tolist()]
         self._grid_index = {ends: index for index, ends in enumerate(self._grid)}
@@ -105,22 +115,33 @@ class Topology:
         self._send(changes.links | of_satellites)
 
     def limit_buffers(self, limits_ms: dict[Pair, float]) -> None:
-        changed = {ends for ends, _ in limits_ms.items() ^ self._buffer_limits_ms.items()}
+        changed = {pair(*hop) for hop, _ in limits_ms.items() ^ self._buffer_limits_ms.items()}
         self._buffer_limits_ms = limits_ms
         self._send(changed)
 
+    def set_handovers(self, outages_us: dict[int, tuple[int, int]]) -> None:
+        """When places' links lose all packets, in microseconds of the scenario."""
+        places = {node for node, _ in outages_us.items() ^ self._handovers_us.items()}
+        self._handovers_us = outages_us
+        self._send([pair(node, other) for node in places for other in self._neighbours[node]])
+
     def has_bandwidth(self, path: Iterable[int]) -> bool:
         hops = pairwise(path) if self.links.have_bandwidths else ()
-        return any(self.quality(pair(*hop)).bandwidth_mbps for hop in hops)
+        return any(self.quality(*hop).bandwidth_mbps for hop in hops)
 
-    def quality(self, ends: Pair) -> LinkQuality:
-        if place := self._nodes.places.get(ends[1]):
-            return self.links.to_ground(place, ends[0])
-        return self.links.between(*ends)
+    def quality(self, sender: int, receiver: int) -> LinkQuality:
+        if place := self._nodes.places.get(sender):
+            return self.links.from_ground(place, receiver)
+        if place := self._nodes.places.get(receiver):
+            return self.links.to_ground(place, sender)
+        return self.links.between(sender, receiver)
 
-    def set_quality(self, ends: Pair, quality: LinkQuality) -> None:
+    def change_quality(self, ends: Pair, changes: Mapping[str, Any]) -> None:
         satellite, other = ends
-        self.links = self.links.changed(self._nodes.places.get(other, other), satellite, quality)
+        if "bandwidth_mbps" in changes:
+            changes = {**changes, "bandwidth_trace": None}
+        down, up = (replace(self.quality(*hop), **changes) for hop in (ends, ends[::-1]))
+        self.links = self.links.changed(self._nodes.places.get(other, other), satellite, down, up)
         self._send([ends])
 
     def _join(self, ends: Pair) -> None:
@@ -133,7 +154,27 @@ class Topology:
     def _link(self, ends: Pair) -> Link:
         index = self._grid_index.get(ends)
         delay_us = self._ground_delay_us[ends] if index is None else self._grid_delay_us.item(index)
-        quality = _DEAD if self.is_dead(ends) else self.quality(ends)
-        if (limit_ms := self._buffer_limits_ms.get(ends, math.inf)) < quality.buffer_ms:
-            quality = replace(quality, buffer_ms=limit_ms)
-        return Link(ends, delay_us, quality, ends[1] >= self._nodes.router_count)
+        is_ground_link = ends[1] >= self._nodes.router_count
+        if self.is_dead(ends):
+            return Link(ends, delay_us, (_DEAD,), is_ground_link)
+        there = self._channel(*ends)
+        back = self._channel(*ends[::-1]) if is_ground_link or self._buffer_limits_ms else there
+        return Link(ends, delay_us, (there,) if back == there else (there, back), is_ground_link)
+
+    def _channel(self, sender: int, receiver: int) -> Channel:
+        quality, traces = self.quality(sender, receiver), self._traces
+        limit_ms = self._buffer_limits_ms.get((sender, receiver))
+        if trace := quality.bandwidth_trace:
+            number = traces.bandwidth.index(trace)
+            channel = Channel(replace(quality, bandwidth_trace=None), None, number, limit_ms)
+        elif limit_ms is not None and limit_ms < quality.buffer_ms:
+            channel = Channel(replace(quality, buffer_ms=limit_ms))
+        else:
+            channel = Channel(quality)
+        if (place := max(sender, receiver)) < self._nodes.router_count:
+            return channel
+        delays = self.links.delay_trace(is_uplink=sender == place)
+        return channel._replace(
+            delay_trace=traces.delay.index(delays) if delays else None,
+            outage_us=self._handovers_us.get(place),
+        )

@@ -50,10 +50,18 @@ class LinkDelay(Protocol):
     def is_queueing(self, veth: VethPair, link: Link, end: int) -> bool:
         """Whether packets from that end, 0 or 1, have lately filled half of the link's buffer."""
 
+    def lateness_ms(self, veth: VethPair, end: int) -> float:
+        """The most by which the host has, within the last two seconds, made a packet from that end
+        late in a way that counts against its leg. It is 0 where the back end cannot tell."""
+
     def start_trace(self, zero_us: int) -> None:
-        """Replay the delay trace, if there is one, as if it had begun at that monotonic time."""
+        """Replay the traces as if they had begun at that monotonic time."""
 
     def health(self) -> dict[str, float]:
-        """Figures about its own accuracy. Raises StarVeriError if it has stopped working."""
+        """Figures about its own accuracy. Raises StarVeriError if it has stopped working.
+
+        `unsupported_frames` and `overflow_drops`, where it has them, count what it dropped because
+        it cannot carry that kind, or that many. `health` warns of each.
+        """
 
     def close(self) -> None: ...

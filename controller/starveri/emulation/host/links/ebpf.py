@@ -6,14 +6,13 @@ with a rate, loss, jitter or trace, hands it to the delay line instead. So does 
 what routing daemons say to each other.
 """
 
-from starveri.emulation.host.interface import Link, Pair
+from starveri.emulation.host.interface import Link, Pair, Traces
 from starveri.emulation.host.kernel import firewall
 from starveri.emulation.host.kernel.stack import Stack
 from starveri.emulation.host.links import ebpf_programs as programs
 from starveri.emulation.host.links import line_process
 from starveri.emulation.host.links.backend import MOST_MADE_UP_US, VethPair
 from starveri.emulation.host.links.line import CHAIN, WITHIN_NODE, DelayLine
-from starveri.scenario.model import DelayTrace
 from starveri_agent.protocol import ipv6
 from starveri_agent.protocol.addresses import NETWORK_PREFIX, sender_field
 
@@ -21,14 +20,15 @@ _TO_LINE = firewall.enqueue(line_process.QUEUE)
 
 
 class Ebpf:
-    def __init__(self, ifindex_count: int, trace: DelayTrace | None, has_daemons: bool) -> None:
+    def __init__(self, ifindex_count: int, traces: Traces, has_daemons: bool) -> None:
         elsewhere = firewall.has_bytes(ipv6.DESTINATION.start, NETWORK_PREFIX, "!=")
         self._daemon_rules = [*WITHIN_NODE, elsewhere + _TO_LINE] if has_daemons else []
         self._programs = programs.Programs(ifindex_count)
         self._table = self._programs.table
         self._states: dict[Pair, object] = {}
-        self._line = line = DelayLine(ifindex_count, trace, has_daemons)
+        self._line = line = DelayLine(ifindex_count, traces, has_daemons)
         self.setup_messages, self.is_queueing = self._programs.setup_messages, line.is_queueing
+        self.lateness_ms = line.lateness_ms
         self.start_trace, self.health = line.start_trace, line.health
         self._held: dict[int, set[int]] = {}  # by node: its interfaces that lead into the line
 

@@ -11,14 +11,14 @@ import time
 from array import array
 
 from starveri.emulation import processes
-from starveri.emulation.host.interface import Link
+from starveri.emulation.host.interface import Link, Traces
 from starveri.emulation.host.kernel import firewall, netlink
 from starveri.emulation.host.kernel.routing import LOOPBACK_IFINDEX
 from starveri.emulation.host.kernel.stack import Stack
 from starveri.emulation.host.links import line_process as table
 from starveri.emulation.host.links.backend import MOST_MADE_UP_US, VethPair
 from starveri.errors import StarVeriError
-from starveri.scenario.model import MAX_FLIGHT_S, DelayTrace
+from starveri.scenario.model import MAX_FLIGHT_S
 from starveri_agent.constants import PROGRAMS_IFINDEX, SO_RCVBUFFORCE
 from starveri_agent.protocol.addresses import NETWORK_PREFIX
 
@@ -34,7 +34,8 @@ _STOPPED = "the delay line has stopped, so no link carries packets. Start the ne
 
 
 class DelayLine:
-    def __init__(self, ifindex_count: int, trace: DelayTrace | None, has_daemons: bool) -> None:
+    def __init__(self, ifindex_count: int, traces: Traces, has_daemons: bool) -> None:
+        trace = traces.delay[0] if traces.delay else None
         self._has_daemons = has_daemons
         trace_at = table.FIELDS_PER_ROW * ifindex_count
         extras_ns = array("q", [round(ms * 1e6) for ms in trace.extra_ms] if trace else [])
@@ -78,11 +79,12 @@ class DelayLine:
 
     def is_impaired(self, link: Link) -> bool:
         """Whether it has more than a delay."""
-        return self._is_traced(link) or not link.quality.is_perfect
+        return not all(channel.is_perfect for channel in link.channels)
 
     def shape(self, veth: VethPair, link: Link) -> None:
-        quality, is_impaired = link.quality, self.is_impaired(link)
+        is_impaired = self.is_impaired(link)
         for end, ifindex in enumerate(veth.ifindexes):
+            quality = link.channel(end).quality
             row = ifindex * table.FIELDS_PER_ROW
             self._table[row + table.DELAY_NS] = link.delay_us * 1000
             self._table[row + table.MOST_MADE_UP_NS] = (
@@ -94,7 +96,7 @@ class DelayLine:
                 self._table[row + table.QUEUEING_NS] = round(quality.buffer_ms * 1e6 / 2)
                 self._table[row + table.LOSS_PER_BILLION] = round(quality.loss_percent * 1e7)
                 self._table[row + table.JITTER_NS] = round(quality.jitter_ms * 1e6)
-                self._table[row + table.IS_TRACED] = self._is_traced(link)
+                self._table[row + table.IS_TRACED] = link.channel(end).delay_trace is not None
             self._table[row + table.IS_IMPAIRED] = is_impaired
 
     def forget(self, veth: VethPair, link: Link) -> None:
@@ -103,12 +105,12 @@ class DelayLine:
     def uncounted(self, ifindex: int) -> tuple[int, int]:
         return 0, 0
 
+    def lateness_ms(self, veth: VethPair, end: int) -> float:
+        return 0.0
+
     def is_queueing(self, veth: VethPair, link: Link, end: int) -> bool:
         queued_ns = self._table[veth.ifindexes[end] * table.FIELDS_PER_ROW + table.QUEUED_AT_NS]
         return time.monotonic_ns() - queued_ns < MAX_FLIGHT_S * 1e9
-
-    def _is_traced(self, link: Link) -> bool:
-        return link.is_ground_link and self._table[table.TRACE_STEP_NS] > 0
 
     def start_trace(self, zero_us: int) -> None:
         self._table[table.TRACE_ZERO_NS] = zero_us * 1000

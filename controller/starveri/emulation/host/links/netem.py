@@ -10,7 +10,7 @@ from pyroute2.netlink import NLM_F_CREATE, NLM_F_REPLACE, nla
 from pyroute2.netlink.rtnl import RTM_NEWQDISC, TC_H_ROOT
 from pyroute2.netlink.rtnl.tcmsg import sched_netem, tcmsg
 
-from starveri.emulation.host.interface import Link
+from starveri.emulation.host.interface import Link, Traces
 from starveri.emulation.host.kernel import traffic_control
 from starveri.emulation.host.kernel.firewall import Chain
 from starveri.emulation.host.kernel.netlink import encoded, templated
@@ -90,8 +90,8 @@ def qdisc_message(ifindex: int, delay_us: int, quality: LinkQuality) -> bytes:
 class Netem:
     """Its state is in the kernel, and goes with the links. A thread replays a delay trace."""
 
-    def __init__(self, trace: DelayTrace | None = None) -> None:
-        self._trace = trace
+    def __init__(self, traces: Traces) -> None:
+        self._trace = traces.delay[0] if traces.delay else None
         self._extra_us = 0
         self._traced: dict[tuple[int, int], tuple[VethPair, Link]] = {}
         self._buffers: dict[tuple[int, int], tuple[float, int]] = {}  # each with its rate
@@ -117,8 +117,11 @@ class Netem:
     def uncounted(self, ifindex: int) -> tuple[int, int]:
         return 0, 0
 
+    def lateness_ms(self, veth: VethPair, end: int) -> float:
+        return 0.0
+
     def is_queueing(self, veth: VethPair, link: Link, end: int) -> bool:
-        quality = link.quality
+        quality = link.channel(end).quality
         held_bytes = traffic_control.backlog_bytes(veth.stacks[end].routing, veth.ifindexes[end])
         # A packet that alone filled the buffer has left by now, and cannot be told from none.
         queue_ms = max(held_bytes * quality.ps_per_byte / 1e9 - link.delay_us / 1000, 0)
@@ -129,13 +132,12 @@ class Netem:
             if self._trace and link.is_ground_link:
                 self._traced[veth.ifindexes] = veth, link
             _set(veth, link, self._extra_us if link.is_ground_link else 0)
-            buffer = link.quality.bandwidth_mbps, link.quality.buffer_bytes
+            quality = link.channel(0).quality
+            buffer = quality.bandwidth_mbps, quality.buffer_bytes
             if buffer != self._buffers.get(veth.ifindexes, _NO_BUFFER):
                 self._buffers[veth.ifindexes] = buffer
                 for stack, ifindex in zip(veth.stacks, veth.ifindexes, strict=True):
-                    stack.routing.request(
-                        "set a link's buffer", *buffer_messages(ifindex, link.quality)
-                    )
+                    stack.routing.request("set a link's buffer", *buffer_messages(ifindex, quality))
 
     def start_trace(self, zero_us: int) -> None:
         if self._trace:
@@ -175,5 +177,7 @@ class Netem:
 
 def _set(veth: VethPair, link: Link, extra_us: int) -> None:
     for stack, ifindex in zip(veth.stacks, veth.ifindexes, strict=True):
-        request = qdisc_message(ifindex, link.delay_us + extra_us, link.quality)
+        request = qdisc_message(
+            ifindex, link.delay_us + extra_us, link.channel(ifindex % 2).quality
+        )
         stack.routing.request("set a link's netem", request)

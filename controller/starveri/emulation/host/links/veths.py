@@ -10,6 +10,7 @@ from starveri.emulation.host.interface import (
     HostSettings,
     Link,
     Pair,
+    Traces,
     interface_name,
     pair,
 )
@@ -22,13 +23,12 @@ from starveri.emulation.host.links.ebpf_programs import TUNNEL_IFINDEX_STEP
 from starveri.emulation.host.links.line import DelayLine
 from starveri.emulation.host.links.netem import Netem
 from starveri.errors import StarVeriError
-from starveri.scenario.model import DelayTrace
 from starveri_agent.protocol.addresses import node_prefix, probe_address
 
 _MAX_GROUND_LINKS = 16_384
 _LINK_LOCAL_PREFIX = bytes.fromhex("fe80 0000 0000 0000 0000 0000 0053")
-_BACK_ENDS: dict[str, Callable[[int, DelayTrace | None, bool], LinkDelay]] = {
-    "netem": lambda _, trace, __: Netem(trace),
+_BACK_ENDS: dict[str, Callable[[int, Traces, bool], LinkDelay]] = {
+    "netem": lambda _, traces, __: Netem(traces),
     "ebpf": Ebpf,
     "delay-line": DelayLine,
 }
@@ -39,7 +39,7 @@ class Veths:
         ifindex_count = FIRST_LINK_IFINDEX + 2 * (settings.grid_link_count + _MAX_GROUND_LINKS)
         self._has_daemons, self._mtu_bytes = settings.has_daemons, settings.link_mtu_bytes
         back_end = _BACK_ENDS[settings.backends.links]
-        self.delay = back_end(ifindex_count, settings.ground_trace, settings.has_daemons)
+        self.delay = back_end(ifindex_count, settings.traces, settings.has_daemons)
         self.border = Border(settings.share, self._mtu_bytes) if settings.share else None
         self._watchers: Counter[int] = Counter()
         self._stacks = stacks
@@ -111,10 +111,10 @@ class Veths:
         return packets + more_packets, size + more_size
 
     def is_queueing(self, node: int, neighbour: int) -> bool:
-        link = self._links.get(pair(node, neighbour))
-        if link is None or not link.quality.bandwidth_mbps or self.is_beyond(node):
+        link, end = self._links.get(pair(node, neighbour)), node > neighbour
+        if link is None or not link.channel(end).quality.bandwidth_mbps or self.is_beyond(node):
             return False
-        return self.delay.is_queueing(self._veth(link), link, node > neighbour)
+        return self.delay.is_queueing(self._veth(link), link, end)
 
     def set(self, links: Sequence[Link]) -> None:
         for link in links:
