@@ -28,10 +28,21 @@ _UP = {"flags": IFF_UP | IFF_NOARP, "change": IFF_UP | IFF_NOARP}
 
 @templated
 def new_veth(
-    near: int, far: int, near_name: str, far_name: str, far_namespace_fd: int, mtu_bytes: int
+    near: int,
+    far: int,
+    near_name: str,
+    far_name: str,
+    far_namespace_fd: int,
+    mtu_bytes: int,
+    *,
+    has_gso: bool = True,
 ) -> bytes:
-    """Make a pair with those indexes, its near end up. The far end can come up only afterwards."""
+    """Make a pair with those indexes, its near end up. The far end can come up only afterwards.
+
+    Without GSO, TCP hands it one packet at a time.
+    """
     both = {"ADDRESS": _HARDWARE_ADDRESS, "MTU": mtu_bytes, "NUM_TX_QUEUES": 1, "NUM_RX_QUEUES": 1}
+    both |= {} if has_gso else {"GSO_MAX_SEGS": 1}
     of_far = {"IFNAME": far_name, **both, "NET_NS_FD": far_namespace_fd}
     peer = {"index": far, "attrs": [(f"IFLA_{name}", value) for name, value in of_far.items()]}
     kind = [("IFLA_INFO_KIND", "veth"), ("IFLA_INFO_DATA", {"attrs": [("VETH_INFO_PEER", peer)]})]

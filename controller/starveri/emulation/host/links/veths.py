@@ -173,7 +173,10 @@ class Veths:
         names = [interface_name(b), interface_name(a)]
         if beyond := [end for end in (0, 1) if self.is_beyond(link.ends[end])]:
             names[beyond[0]] = f"end-{veth.ifindexes[beyond[0]]}"
-        new = routing.new_veth(near, far, names[0], names[1], at_b.namespace_fd, self._mtu_bytes)
+        # A link loses, delays and sends packets one by one, and would take a burst for one.
+        new = routing.new_veth(
+            near, far, names[0], names[1], at_b.namespace_fd, self._mtu_bytes, has_gso=False
+        )
         at_a.routing.request("make a veth pair", new)
         self.delay.shape(veth, link)  # before the link is up, so that nothing crosses without delay
         at_b.routing.request("start a link", routing.link_up(far))
