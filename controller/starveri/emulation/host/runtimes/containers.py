@@ -14,7 +14,7 @@ import docker
 from starveri.emulation import processes
 from starveri.emulation.host.interface import NodeKind, NodeSpec
 from starveri.emulation.host.kernel.stack import Stack
-from starveri.emulation.host.runtimes import image, janitor, whereabouts
+from starveri.emulation.host.runtimes import image, janitor, tcp, whereabouts
 from starveri.emulation.host.runtimes.engine import (
     ENGINE_ERRORS,
     NETWORK_LABEL,
@@ -108,7 +108,7 @@ class DockerRuntime:
             cap_drop=["ALL"],
             cap_add=["NET_ADMIN", "NET_RAW"],
             security_opt=self._security_options,
-            sysctls=SYSCTLS[spec.kind],
+            sysctls=SYSCTLS[spec.kind] | tcp.sysctls(),
             cgroup_parent=self._cgroup_parent,
             # At the top, so many shares would stop the host's other work while Python starts.
             cpu_shares=None if self._cgroup_parent else _MOST_CPU_SHARES,

@@ -10,12 +10,13 @@ import tempfile
 from collections import deque
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
 from pathlib import Path
 
 from starveri.emulation import processes
 from starveri.emulation.host.interface import NodeKind, NodeSpec
 from starveri.emulation.host.kernel.stack import Stack
-from starveri.emulation.host.runtimes import launcher
+from starveri.emulation.host.runtimes import launcher, tcp
 from starveri.emulation.host.runtimes.runtime import (
     CONFIG_NAME,
     DAEMON_FOLDER,
@@ -36,16 +37,17 @@ def can_write_sysctls() -> bool:
 
 
 def _write_sysctls(settings: dict[str, str]) -> None:
-    # Finding this folder takes the kernel longer with every namespace, so it is found only once.
-    folder = os.open(f"{_PROC}/sys/net/ipv6", os.O_RDONLY)
-    try:
+    # Finding a folder takes the kernel longer with every namespace, so each is found only once.
+    with ExitStack() as opened:
+        folders: dict[str, int] = {}
         for name, value in settings.items():
-            path = name.replace(".", "/").replace("net/ipv6/", "").replace("net/", "../")
-            setting = os.open(path, os.O_WRONLY, dir_fd=folder)
+            _, family, *rest = name.split(".")
+            if family not in folders:
+                folders[family] = os.open(f"{_PROC}/sys/net/{family}", os.O_RDONLY)
+                opened.callback(os.close, folders[family])
+            setting = os.open("/".join(rest), os.O_WRONLY, dir_fd=folders[family])
+            opened.callback(os.close, setting)
             os.write(setting, value.encode())
-            os.close(setting)
-    finally:
-        os.close(folder)
 
 
 def _new_stack(spec: NodeSpec) -> Stack:
@@ -62,6 +64,7 @@ class NamespaceRuntime:
     def __init__(self) -> None:
         self._agent: subprocess.Popen[bytes] | None = None
         self._connection: socket.socket | None = None
+        self._with_tcp: set[Stack] = set()
         self._folder = Path(tempfile.mkdtemp(prefix="starveri-files-"))
         # Commands run in a process namespace led by this shell. It ends when our pipe closes,
         # however we end, and the kernel then kills them all, daemons included.
@@ -93,7 +96,10 @@ class NamespaceRuntime:
         coming = deque(pool.submit(_new_stack, spec) for spec in specs)
         try:
             for spec in specs:
-                yield spec, coming.popleft().result()
+                stack = coming.popleft().result()
+                if spec.kind is NodeKind.GROUND:
+                    self._set_up_tcp(stack)
+                yield spec, stack
         finally:
             pool.shutdown(cancel_futures=True)
             for unused in coming:
@@ -113,6 +119,7 @@ class NamespaceRuntime:
         return self._agent.pid
 
     def command_prefix(self, node: int, stack: Stack) -> list[str]:
+        self._set_up_tcp(stack)
         commands = f"/proc/{self._keeper.pid}/ns/pid_for_children"
         return ["nsenter", f"--net={stack.path}", f"--pid={commands}", "--"]
 
@@ -148,6 +155,13 @@ class NamespaceRuntime:
         processes.reap(self._keeper)
         shutil.rmtree(self._folder, ignore_errors=True)  # in case the keeper was killed
         self._end_agent()
+
+    def _set_up_tcp(self, stack: Stack) -> None:
+        """A satellite's waits for its first command: all of 1,584 would take a second."""
+        if stack not in self._with_tcp:
+            with stack.entered():
+                _write_sysctls(tcp.sysctls())
+            self._with_tcp.add(stack)
 
     def _end_agent(self) -> None:
         if self._connection:
