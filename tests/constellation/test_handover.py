@@ -5,10 +5,22 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+import shapely
 
-from starveri import Constellation, Step, plan, simulate
+from starveri import Choice, Constellation, Step, plan, simulate
 from starveri.constellation.ground.handover import PERIOD_MS
-from starveri.scenario.model import Failure, Flow, Ground, Outage, Place, Scenario, WalkerShell
+from starveri.planning.alibi import AlibiPlanner
+from starveri.scenario.model import (
+    Failure,
+    Flow,
+    Ground,
+    Outage,
+    Place,
+    RiskArea,
+    Scenario,
+    Verification,
+    WalkerShell,
+)
 from tests.constellation.sky import sky_of
 
 ROME = Place("Rome", 42, 12.5)
@@ -61,11 +73,12 @@ def test_a_place_holds_what_its_rule_says_and_nothing_in_an_outage(sky, access, 
     expected = watched(sky[place], access)
     assert len(set(expected)) > 3 and (None in expected) == (place is NARROW)
     assert in_any_order(scenario_with(access), place) == expected
-    # 30 s are two whole steps.
-    changing = [{*expected[max(n - 2, 0) : n]} - {held, None} for n, held in enumerate(expected)]
-    with_outages = [None if others else s for s, others in zip(expected, changing, strict=True)]
-    assert with_outages != expected
-    assert in_any_order(scenario_with(access, 30), place) == with_outages
+    # 40 s are two whole steps. Of 30 s, the second step has a link.
+    for outage_s, steps in ((40, 2), (30, 1)):
+        changing = [{*expected[max(n - steps, 0) : n]} - {s, None} for n, s in enumerate(expected)]
+        with_outages = [None if others else s for s, others in zip(expected, changing, strict=True)]
+        assert with_outages != expected
+        assert in_any_order(scenario_with(access, outage_s), place) == with_outages
 
 
 def test_the_rules_differ_in_how_often_they_change(sky):
@@ -108,7 +121,66 @@ def test_a_satellite_that_never_sets_is_kept():
 def test_plans_and_simulations_say_when_a_handover_leaves_no_link(sky):
     changes = np.flatnonzero(np.diff(watched(sky[ROME], "longest-in-view"))) + 1
     flows = (Flow(ROME, replace(ROME, name="Beside Rome")),)
-    scenario = replace(scenario_with("longest-in-view", 5), flows=flows, duration_s=END_S)
+    scenario = replace(scenario_with("longest-in-view", STEP_S), flows=flows, duration_s=END_S)
     (refused,) = plan(scenario, changes[0] * STEP_S)
     assert refused.status == "handover" and "Rome is changing satellite" in refused.reason
     assert simulate(scenario).flows[0].refused_steps == {"handover": len(changes)}
+
+
+def first_change_s(sky):
+    return int(np.flatnonzero(np.diff(watched(sky[ROME], "longest-in-view")))[0] + 1) * STEP_S
+
+
+@pytest.mark.parametrize(
+    ("step_s", "outage_s"), [(1, 0.1), (1, 2), (1, 2.5), (0.1, 0.3), (0.1, 2.55)]
+)
+def test_an_outage_counts_down_from_the_first_step_with_another_satellite(sky, step_s, outage_s):
+    plain = Constellation(scenario_with("longest-in-view", step_s=step_s))
+    last_step = round(first_change_s(sky) / step_s)
+    steps = range(last_step - round(STEP_S / step_s), last_step + 1)
+    held = [satellite_of(ROME, plain, step * step_s) for step in steps]
+    change = steps[held.index(held[-1])]
+    constellation = Constellation(scenario_with("longest-in-view", outage_s, step_s=step_s))
+    for since in range(-2, round(outage_s / step_s) + 3):
+        time_s = (change + since) * step_s
+        left_s = round(max(outage_s - since * step_s, 0), 9) if since >= 0 else 0
+        assert constellation.snapshot(time_s).access.outage_s(ROME) == left_s
+        assert (satellite_of(ROME, constellation, time_s) is None) == (left_s >= step_s)
+
+
+class Direct:
+    def choose(self, step, flow):
+        return Choice(*step.uplinks(flow.src), (), *step.uplinks(flow.dst))
+
+
+@pytest.mark.parametrize("planner", ["optimal", "drsa", "own", "alibi"])
+def test_each_planner_s_plan_has_the_rest_of_an_outage(sky, planner):
+    flow, time_s = Flow(ROME, Place("Cairo", 30, 31)), first_change_s(sky)
+    scenario = replace(
+        scenario_with("longest-in-view", 0.1),
+        flows=(flow,),
+        risk_areas=(RiskArea("Pacific", shapely.box(-170, -50, -110, 0)),),
+        verification=Verification("drsa" if planner == "drsa" else "optimal"),
+        relay_stations=(Place("Athens", 38, 23.7),) if planner == "alibi" else (),
+    )
+
+    def plan_at(at_s):
+        if planner == "alibi":
+            return AlibiPlanner(scenario).plans(Constellation(scenario).snapshot(at_s), [flow])[0]
+        return plan(scenario, at_s, planner=Direct() if planner == "own" else None)[0]
+
+    changing, later = plan_at(time_s), plan_at(time_s + STEP_S)
+    assert changing.ok and Constellation(scenario).snapshot(time_s).risk_satellites
+    assert (changing.outages_s, changing.reversed().outages_s) == ((0.1, 0), (0, 0.1))
+    assert later.ok and later.outages_s[0] == 0
+
+
+@pytest.mark.parametrize(("outage_s", "whole_steps"), [(0.1, 0), (25, 1)])
+def test_availability_loses_just_the_time_of_the_outages(sky, outage_s, whole_steps):
+    changes = np.count_nonzero(np.diff(watched(sky[ROME], "longest-in-view")))
+    flows = (Flow(ROME, replace(ROME, name="Beside Rome")),)  # both change together
+    scenario = replace(scenario_with("longest-in-view", outage_s), flows=flows, duration_s=END_S)
+    (flow,) = simulate(scenario).flows
+    assert flow.availability_percent == pytest.approx(100 - 100 * changes * outage_s / END_S)
+    assert flow.refused_steps.get("handover", 0) == changes * whole_steps
+    assert flow.outage_s == pytest.approx(changes * (outage_s % STEP_S))

@@ -60,7 +60,8 @@ class Hold(NamedTuple):
     """The satellite that a place has by the scenario's access rule."""
 
     satellite: int | None
-    is_changing: bool  # within the outage of a handover
+    is_changing: bool  # the outage of a handover covers this whole step
+    outage_s: float = 0.0  # what is left of that outage, also if it ends within the step
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,6 +79,10 @@ class Access:
     possible: GroundLinkTable | None = None
     # Only where the past matters: with a rule that keeps a satellite, or an outage at handovers.
     hold: Callable[[Place], Hold] | None = None
+
+    def outage_s(self, place: Place) -> float:
+        """From the snapshot's time on, how much longer a handover leaves a place without a link."""
+        return self.hold(place).outage_s if self.hold else 0.0
 
     def links_in_view(self, router_count: int) -> GroundLinkTable:
         places = router_count + np.arange(len(self.rows)).repeat(np.diff(self.starts))

@@ -130,6 +130,7 @@ class AlibiPlanner:
             segments.append(Segment(path, leg_ms - ground_ms, limit_ms - leg_ms))
             links.append(GroundLink(ground_ms, None, timed=False))
         shortest = step.access(flow).shortest
+        shortest_ms, outages_s = shortest and shortest.delay_ms, step.outages_s(flow)
         return Plan(
-            flow, OK, None, tuple(segments), links[0], links[1], shortest and shortest.delay_ms
+            flow, OK, None, tuple(segments), links[0], links[1], shortest_ms, outages_s=outages_s
         )

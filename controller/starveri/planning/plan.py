@@ -125,4 +125,5 @@ class Plan:
             self.src_link,
             self.shortest_delay_ms,
             self.concessions,
+            self.outages_s[::-1],
         )

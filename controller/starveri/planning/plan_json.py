@@ -16,6 +16,7 @@ def plan_as_json(plan: Plan) -> dict[str, Any]:
         "delay_ms": plan.delay_ms,
         "shortest_delay_ms": plan.shortest_delay_ms,
         "concessions": plan.concessions.as_json(),
+        "outages_s": list(plan.outages_s),
         "segments": [
             {"path": list(s.path), "delay_ms": s.delay_ms, "threshold_ms": s.threshold_ms}
             for s in plan.segments

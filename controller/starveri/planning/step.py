@@ -109,6 +109,12 @@ class Step:
         """The satellites that the access rule lets a place use, nearest first, with delays."""
         return self._uplinks[place]
 
+    def outages_s(self, flow: Flow) -> tuple[float, float]:
+        """What `Plan.outages_s` is for a plan of that flow."""
+        if not self.scenario.ground.handover_outage_s:
+            return 0.0, 0.0
+        return self._uplinks.outage_s(flow.src), self._uplinks.outage_s(flow.dst)
+
     def safe_uplinks(self, place: Place) -> dict[int, float]:
         """Those of a place's uplinks that are admissible, and that such a segment can end on."""
         return self.usable.uplinks(place)
@@ -227,7 +233,10 @@ class Step:
             return Plan(flow, segments.status, segments.reason, shortest_delay_ms=shortest_delay_ms)
         src_link = self.ground_link(flow.src, segments[0].path[0])
         dst_link = self.ground_link(flow.dst, segments[-1].path[-1])
-        return Plan(flow, OK, None, segments, src_link, dst_link, shortest_delay_ms, concessions)
+        outages_s = self.outages_s(flow)
+        return Plan(
+            flow, OK, None, segments, src_link, dst_link, shortest_delay_ms, concessions, outages_s
+        )
 
     def _shortest(
         self, src: Place, ups: dict[int, float], downs: dict[int, float]

@@ -13,6 +13,7 @@ class Uplinks(dict[Place, dict[int, float]]):
     def __init__(self, access: Access, rule: AccessRule) -> None:
         self._access, self._rule = access, rule
         self._delay_ms = whole_ticks(access.delay_ms)
+        self._outages_s: dict[Place, float] = {}
 
     def __missing__(self, place: Place) -> dict[int, float]:
         access = self._access
@@ -23,12 +24,16 @@ class Uplinks(dict[Place, dict[int, float]]):
         uplinks = self[place] = dict(zip(*pairs, strict=True))
         return uplinks
 
+    def outage_s(self, place: Place) -> float:
+        """For how much of the step's start a place that has a satellite cannot use it yet."""
+        return self._outages_s.get(place, 0.0) if self[place] else 0.0
+
     def _allowed(self, place: Place, in_view: Ids) -> slice:
         if self._rule == "best":
             return slice(None)
         if self._access.hold is None:
             return slice(1)
-        satellite, is_changing = self._access.hold(place)
+        satellite, is_changing, self._outages_s[place] = self._access.hold(place)
         if is_changing:
             return slice(0)
         # While a failure that the scenario does not list takes its satellite, it has the nearest.

@@ -19,7 +19,7 @@ from starveri.scenario.grid import neighbours
 from starveri.scenario.ground.flows import checked_flow, read_flows
 from starveri.scenario.ground.places import PlaceRegistry, checked_name, checked_place
 from starveri.scenario.ground.stations import read_stations
-from starveri.scenario.ground.traces import read_trace
+from starveri.scenario.link_settings import build_links
 from starveri.scenario.orbits.link_files import read_links
 from starveri.scenario.software import build_programs, build_routing
 
@@ -46,11 +46,6 @@ def build_scenario(file: schema.ScenarioFile, path: Path, notes: list[str]) -> m
     hosting = (on for program in programs for on in program.on if isinstance(on, model.Place))
     stations += tuple(place for place in dict.fromkeys(hosting) if place not in places)
     routing = build_routing(file.routing, locate, notes)
-    if 0 < (outage_s := file.ground.handover_outage_s) < file.step_s:
-        notes.append(
-            f"handover_outage_s is {outage_s:g}, but an outage lasts a whole step of "
-            f"{file.step_s:g} s. Lower step_s for a shorter one."
-        )
     return model.Scenario(
         name=name,
         shells=shells,
@@ -62,7 +57,7 @@ def build_scenario(file: schema.ScenarioFile, path: Path, notes: list[str]) -> m
         verification=model.Verification(**file.verification.model_dump(exclude_unset=True)),
         flows=flows,
         stations=stations,
-        links=replace(_links(file.links, shells), ground_trace=_trace(file, path.parent, notes)),
+        links=build_links(file, partial(_link, shells=shells), locate, notes),
         failures=tuple(_failures(file, shells, notes)),
         node_image=file.nodes.image,
         notes=tuple(dict.fromkeys(map(printable, notes))),
@@ -213,39 +208,6 @@ def _link(a: int, b: int, shells: Shells) -> tuple[int, int]:
             f"The neighbours of {a} are: {', '.join(map(str, linked)) or 'none'}."
         )
     return min(a, b), max(a, b)
-
-
-def _links(table: schema.LinksTable, shells: Shells) -> model.Links:
-    usual = model.LinkQuality(**dict(table.satellite))
-    overrides: dict[tuple[int, int], model.LinkOverride] = {}
-    for index, entry in enumerate(table.overrides):
-        with located(f"links.overrides[{index}]"):
-            a, b = _link(entry.a, entry.b, shells)
-            changes = entry.model_dump(exclude={"a", "b"}, exclude_none=True)
-            if not changes:
-                raise InputError(
-                    "this changes nothing."
-                    " Add bandwidth_mbps, loss_percent, jitter_ms or buffer_ms."
-                )
-            if (a, b) in overrides:
-                raise InputError(f"the link {a}-{b} has an override already. Keep one of them.")
-            overrides[a, b] = model.LinkOverride(a, b, replace(usual, **changes))
-    ground = table.ground.model_dump(include=set(schema.QualityTable.model_fields))
-    return model.Links(usual, model.LinkQuality(**ground), tuple(overrides.values()))
-
-
-def _trace(file: schema.ScenarioFile, folder: Path, notes: list[str]) -> model.DelayTrace | None:
-    ground, rules = file.links.ground, file.verification
-    if ground.delay_trace is None:
-        return None
-    with located("links.ground.delay_trace"):
-        trace = read_trace(_locate(ground.delay_trace, folder), ground.delay_trace_step_ms, notes)
-    if rules.ground_links == "timed" and (most_ms := max(trace.extra_ms)) > rules.margin_ms:
-        notes.append(
-            f"{trace.name} adds up to {most_ms:g} ms, which a timed ground link near a risk area"
-            ' has no room for. With ground_links = "untimed" under [verification] it has no limit.'
-        )
-    return trace
 
 
 def _failures(

@@ -4,6 +4,7 @@ import hashlib
 from array import array
 from dataclasses import dataclass
 from functools import cached_property
+from operator import sub
 
 MAX_FRAME_BYTES = 1814  # on a link: its MTU, and an Ethernet header
 OPPORTUNITY_BYTES = 1500  # of IP packets, for each line of a bandwidth trace
@@ -38,10 +39,22 @@ class BandwidthTrace:
     def __hash__(self) -> int:
         return hash((self.name, len(self.times_ms)))
 
+    def __eq__(self, other: object) -> bool:
+        """By digest, since caches compare a trace with its copy from another process each step."""
+        return isinstance(other, BandwidthTrace) and repr(self) == repr(other)
+
     def __repr__(self) -> str:
         """Kept results are named by this."""
-        digest = hashlib.sha256(array("q", self.times_ms)).hexdigest()
-        return f"BandwidthTrace(name={self.name!r}, times_ms=<{len(self.times_ms)} {digest}>)"
+        times = f"<{len(self.times_ms)} {self._digest}>"
+        return f"BandwidthTrace(name={self.name!r}, times_ms={times})"
+
+    @cached_property
+    def _digest(self) -> str:
+        return hashlib.sha256(array("q", self.times_ms)).hexdigest()
+
+    @cached_property
+    def longest_gap_ms(self) -> int:
+        return int(max(map(sub, self.times_ms, (0, *self.times_ms))))
 
     @property
     def mean_mbps(self) -> float:

@@ -202,7 +202,7 @@ class Links:
     def have_waits(self) -> bool:
         """Whether any link takes longer at one time than at another."""
         is_traced = any((self.ground_trace, self.uplink_trace, self.downlink_trace))
-        return is_traced or any(quality.jitter_ms for quality in self.qualities)
+        return is_traced or any(q.jitter_ms or q.bandwidth_trace for q in self.qualities)
 
     @cached_property
     def have_bandwidths(self) -> bool:

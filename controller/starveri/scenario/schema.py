@@ -4,9 +4,7 @@ from datetime import UTC, date, datetime
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
-    BaseModel,
     BeforeValidator,
-    ConfigDict,
     Discriminator,
     Field,
     Tag,
@@ -15,8 +13,10 @@ from pydantic import (
 )
 
 from starveri.scenario.formats import limits
-from starveri.scenario.model import AccessRule, Ground, LinkQuality, Scenario, Verification
+from starveri.scenario.model import AccessRule, Ground, Scenario, Verification
 from starveri.scenario.preferences import plain
+from starveri.scenario.schema_base import FileName, SatelliteId, Table
+from starveri.scenario.schema_links import LinksTable
 
 
 def _any_case(value: object) -> object:
@@ -45,32 +45,8 @@ Latitude = Annotated[float, Field(ge=-90, le=90, description="Degrees north.")]
 Longitude = Annotated[float, Field(ge=-180, le=360, description="Degrees east.")]
 Altitude = Annotated[float, Field(ge=100, le=50_000)]
 Inclination = Annotated[float, Field(ge=0, le=180)]
-SatelliteId = Annotated[int, Field(ge=0)]
-Bandwidth = Annotated[float, Field(ge=0, le=10_000_000, description="0 is no limit.")]
-Loss = Annotated[float, Field(ge=0, le=100)]
-Buffer = Annotated[
-    float,
-    Field(ge=0, le=limits.MAX_BUFFER_MS, description="What may queue, at the link's bandwidth."),
-]
-Jitter = Annotated[
-    float,
-    Field(ge=0, le=limits.MAX_JITTER_MS, description="The mean of a random wait at each crossing."),
-]
 Seconds = Annotated[float, Field(ge=0, le=limits.MAX_DURATION_S)]
-FileName = Annotated[str, Field(min_length=1, description="Relative to the scenario file.")]
 LineOfSight = Annotated[bool, Field(description="False keeps links that pass through the Earth.")]
-
-
-class Table(BaseModel):
-    model_config = ConfigDict(extra="forbid", strict=True, allow_inf_nan=False, defer_build=True)
-
-    def require_one_of(self, *keys: str) -> Self:
-        given = [key for key in keys if getattr(self, key) is not None]
-        if not given:
-            raise ValueError(f"{' or '.join(keys)} is missing. Add one of them.")
-        if len(given) > 1:
-            raise ValueError(f"{' and '.join(given)} cannot be used together. Keep one of them.")
-        return self
 
 
 class FileTable(Table):
@@ -332,46 +308,7 @@ class FlowTable(Table):
     traffic: Annotated[
         list[TrafficTable],
         BeforeValidator(_as_list, json_schema_input_type=TrafficTable | list[TrafficTable]),
-    ] = []
-
-
-class QualityTable(Table):
-    bandwidth_mbps: Bandwidth = 0.0
-    loss_percent: Loss = 0.0
-    jitter_ms: Jitter = 0.0
-    buffer_ms: Buffer = LinkQuality.buffer_ms
-
-
-class GroundQualityTable(QualityTable):
-    delay_trace: FileName | None = Field(
-        default=None, description="Measured delays in ms, one a line, relative to this file."
-    )
-    delay_trace_step_ms: float = Field(
-        default=10.0, ge=1, le=86_400_000, description="The time from one line to the next."
-    )
-
-    @model_validator(mode="after")
-    def _step_has_a_trace(self) -> Self:
-        if "delay_trace_step_ms" in self.model_fields_set and self.delay_trace is None:
-            raise ValueError("delay_trace_step_ms does nothing alone. Add delay_trace.")
-        return self
-
-
-class OverrideTable(Table):
-    """The link between satellites a and b. What is left out stays as for other links."""
-
-    a: SatelliteId
-    b: SatelliteId
-    bandwidth_mbps: Bandwidth | None = None
-    loss_percent: Loss | None = None
-    jitter_ms: Jitter | None = None
-    buffer_ms: Buffer | None = None
-
-
-class LinksTable(Table):
-    satellite: QualityTable = Field(default_factory=QualityTable)
-    ground: GroundQualityTable = Field(default_factory=GroundQualityTable)
-    overrides: list[OverrideTable] = []
+    ] = Field(default=[])
 
 
 class FailureTable(Table):
@@ -431,7 +368,7 @@ class ProgramTable(Table):
         BeforeValidator(_checked_nodes, json_schema_input_type=str | int | list[str | int]),
     ] = Field(description='"satellites", "places", or places\' names and satellites\' ids.')
     image: Image | None = None
-    command: Command = []
+    command: Command = Field(default=[])
     files: list[MountTable] = Field(default=[], max_length=100)
 
     @model_validator(mode="after")
@@ -497,7 +434,7 @@ class ScenarioFile(Table):
     )
     flows: list[FlowEntry] = Field(default=[], max_length=limits.MAX_FLOWS)
     links: LinksTable = Field(default_factory=LinksTable)
-    failures: list[FailureTable] = []
+    failures: list[FailureTable] = Field(default=[])
     nodes: NodesTable = Field(default_factory=NodesTable)
     programs: list[ProgramTable] = Field(default=[], max_length=1000)
     routing: RoutingTable = Field(default_factory=RoutingTable)

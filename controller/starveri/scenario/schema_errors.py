@@ -6,7 +6,8 @@ from typing import Any, get_args
 from pydantic import ValidationError
 
 from starveri.scenario.formats.names import closest, fold, printable, quoted
-from starveri.scenario.schema import ScenarioFile, Table
+from starveri.scenario.schema import ScenarioFile
+from starveri.scenario.schema_base import Table
 
 Location = Sequence[int | str]
 

@@ -7,11 +7,10 @@ from dataclasses import asdict
 from typing import Any
 
 from starveri.scenario.formats.names import printable
+from starveri.scenario.link_summary import link_lines, links_json
 from starveri.scenario.model import (
     Circle,
     Failure,
-    LinkQuality,
-    Links,
     Place,
     Program,
     RiskArea,
@@ -55,7 +54,7 @@ def summary_json(scenario: Scenario) -> dict[str, Any]:
             | {key: value for key, value in vars(each).items() if key != "flow"}
             for each in scenario.traffic
         ],
-        "links": _links_json(scenario.links),
+        "links": links_json(scenario.links),
         "failures": [
             {
                 "satellites": sorted(failure.outage.satellites),
@@ -80,7 +79,7 @@ def relay_stations_json(scenario: Scenario) -> list[dict[str, Any]]:
 
 
 def summary_text(scenario: Scenario) -> str:
-    ground, links, rules = scenario.ground, scenario.links, scenario.verification
+    ground, rules = scenario.ground, scenario.verification
     reach = (
         f"{ground.min_elevation_deg:g} deg or more above the horizon"
         if ground.max_range_km is None
@@ -113,11 +112,7 @@ def summary_text(scenario: Scenario) -> str:
                 else []
             ),
         ],
-        "Links": [
-            f"satellite: {_quality(links.satellite)}",
-            f"ground: {_quality(links.ground)}{_trace_words(links)}",
-            *(f"{link.a}-{link.b}: {_quality(link.quality)}" for link in links.overrides),
-        ],
+        "Links": link_lines(scenario.links),
         "Failures": [_failure_line(failure) for failure in scenario.failures],
         "Node image": [scenario.node_image] if scenario.node_image else [],
         "Programs": [_program_line(program) for program in scenario.programs],
@@ -234,38 +229,6 @@ def _area_line(area: RiskArea) -> str:
         return line
     west, south, east, north = area.shape.bounds
     return f"{line} (lat {south:.1f} to {north:.1f}, lon {west:.1f} to {east:.1f})"
-
-
-def _quality(quality: LinkQuality) -> str:
-    rate = f"{quality.bandwidth_mbps:,.10g} Mbit/s" if quality.bandwidth_mbps else "no rate limit"
-    if quality.buffer_ms != LinkQuality.buffer_ms:
-        rate += f", a buffer of {quality.buffer_ms:g} ms"
-    jitter = f", {quality.jitter_ms:g} ms of jitter" if quality.jitter_ms else ""
-    return f"{rate}, {quality.loss_percent:g} % loss{jitter}"
-
-
-def _links_json(links: Links) -> dict[str, Any]:
-    trace = links.ground_trace
-    return {
-        "satellite": asdict(links.satellite),
-        "ground": asdict(links.ground),
-        "overrides": [asdict(link) for link in links.overrides],
-        "ground_trace": trace
-        and {
-            "name": trace.name,
-            "step_ms": trace.step_ms,
-            "values": len(trace.extra_ms),
-            "mean_extra_ms": trace.mean_ms,
-            "max_extra_ms": max(trace.extra_ms),
-        },
-    }
-
-
-def _trace_words(links: Links) -> str:
-    if (trace := links.ground_trace) is None:
-        return ""
-    length_s = len(trace.extra_ms) * trace.step_ms / 1000
-    return f", up to {max(trace.extra_ms):g} ms more by {trace.name} ({length_s:g} s, repeated)"
 
 
 def _failure_line(failure: Failure) -> str:

@@ -24,6 +24,7 @@ class Outcome(NamedTuple):
     detour_missed: bool
     waits: Waits
     concessions: Concessions = NO_CONCESSIONS
+    outage_s: float = 0.0  # at the step's start, in which one end or both have no link
 
     @classmethod
     def of(cls, plan: Plan, missed: Walk | None, waits: Waits) -> Outcome:
@@ -37,6 +38,7 @@ class Outcome(NamedTuple):
             missed is not None,
             waits,
             plan.concessions,
+            max(plan.outages_s),
         )
 
 
@@ -66,6 +68,7 @@ class FlowSummary:
     conceded_steps: int = 0  # whose plan gave up any preference
     concessions: dict[str, int] = field(default_factory=dict)  # those steps, by each setting
     least_margin_ms: float | None = None  # of the plans that gave up margin
+    outage_s: float = 0.0  # what handovers take out of the steps with a plan
 
 
 @dataclass
@@ -119,6 +122,7 @@ class FlowTally:
     conceded_steps: int = 0
     concessions: dict[str, int] = field(default_factory=dict)
     margin_ms: _Statistics = field(default_factory=_Statistics)
+    outage_s: float = 0.0
 
     def add(self, outcome: Outcome) -> None:
         if outcome.status != OK:
@@ -133,6 +137,7 @@ class FlowTally:
         self.wait_ms.add(outcome.waits.mean_ms)
         self.rejected_percent.add(outcome.waits.rejected_percent)
         self.missed_steps += outcome.detour_missed
+        self.outage_s += outcome.outage_s
         if settings := outcome.concessions.as_json():
             self.conceded_steps += 1
             self.margin_ms.add(outcome.concessions.margin_ms)
@@ -148,6 +153,7 @@ class FlowTally:
             if isinstance(value, _Statistics):
                 value.extend(getattr(later, name))
         self.missed_steps += later.missed_steps
+        self.outage_s += later.outage_s
         self.conceded_steps += later.conceded_steps
         self.concessions = dict(Counter(self.concessions) + Counter(later.concessions))
         if later.first_plan is not None:
@@ -167,11 +173,12 @@ class FlowTally:
     def summary(self, flow: Flow, step_s: float) -> FlowSummary:
         planned = sum(self.relay_counts.values())
         relays = sum(count * steps for count, steps in self.relay_counts.items())
+        steps = planned + sum(self.refusals.values())
         return FlowSummary(
             src=flow.src.name,
             dst=flow.dst.name,
             planned_steps=planned,
-            availability_percent=100 * planned / (planned + sum(self.refusals.values())),
+            availability_percent=100 * (planned - self.outage_s / step_s) / steps,
             refused_steps=dict(Counter(self.refusals).most_common()),
             mean_delay_ms=self.delay_ms.mean,
             mean_inflation_percent=self.inflation_percent.mean,
@@ -190,4 +197,5 @@ class FlowTally:
             conceded_steps=self.conceded_steps,
             concessions=dict(sorted(self.concessions.items())),
             least_margin_ms=self.margin_ms.least,
+            outage_s=round(self.outage_s, 9),
         )

@@ -87,6 +87,9 @@ def _describe(plan: Plan, scenario: Scenario) -> Iterator[str]:
     )
     if plan.concessions:
         yield f"  {plan.concessions.sentence()}"
+    for place, outage_s in zip((plan.flow.src, plan.flow.dst), plan.outages_s, strict=True):
+        if outage_s:
+            yield f"  {place.name} is changing satellite, and has no link for {outage_s:g} s more."
     for leg in legs_of(plan):
         threshold_ms = leg.threshold_ms
         threshold = "no limit" if threshold_ms is None else f"threshold {threshold_ms:6.2f} ms"

@@ -5,9 +5,10 @@ fixed moment on, in whole milliseconds, and no answer depends on what was asked 
 """
 
 import math
-from bisect import bisect_right
+from bisect import bisect_left, bisect_right
 from collections.abc import Iterable
 from functools import lru_cache
+from itertools import pairwise
 
 import numpy as np
 from numpy.typing import NDArray
@@ -62,18 +63,29 @@ class Handovers:
         )
         self._views: dict[Place, _View] = {}
         self._histories: dict[Place, dict[int, _History]] = {}
-        # Links change only between steps, so an outage lasts whole steps. A look back each second
-        # finds a place that has changed and changed back.
-        steps = math.ceil(round(scenario.ground.handover_outage_s / scenario.step_s, 9))
-        stride = max(int(1 / scenario.step_s), 1)
-        self._looks_back_s = [back * scenario.step_s for back in range(steps, 0, -stride)]
+        # An outage begins with a step. A look back each second finds a place that has changed and
+        # changed back.
+        steps = round(scenario.ground.handover_outage_s / scenario.step_s, 9)
+        self._whole_steps, stride = math.floor(steps), max(int(1 / scenario.step_s), 1)
+        looks_back = {math.ceil(steps), *range(self._whole_steps, 0, -stride)}
+        self._looks_back = sorted(looks_back | {0})  # in steps
 
     def hold(self, time_s: float, place: Place) -> Hold:
-        satellite = self._satellite(place, time_s)
+        satellite, step_s = self._satellite(place, time_s), self._scenario.step_s
+        if satellite is None:
+            return Hold(None, False)
         first_s = 0.0 if time_s >= 0 else -math.inf  # a scenario does not begin with an outage
-        earlier = (self._satellite(place, max(time_s - s, first_s)) for s in self._looks_back_s)
-        is_changing = satellite is not None and any(s not in (satellite, None) for s in earlier)
-        return Hold(satellite, is_changing)
+
+        def had_another(steps_back: int) -> bool:
+            earlier = self._satellite(place, max(time_s - steps_back * step_s, first_s))
+            return earlier not in (satellite, None)
+
+        for near, far in pairwise(self._looks_back):
+            if had_another(far):
+                steps_done = near + bisect_left(range(near + 1, far), True, key=had_another)
+                left_s = round(self._scenario.ground.handover_outage_s - steps_done * step_s, 9)
+                return Hold(satellite, steps_done < self._whole_steps, left_s)
+        return Hold(satellite, False)
 
     def _satellite(self, place: Place, time_s: float) -> int | None:
         time_ms = _whole_ms(time_s)

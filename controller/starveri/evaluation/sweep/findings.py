@@ -15,7 +15,7 @@ from starveri.simulation.summary import FlowSummary
 Flows = Sequence[Sequence[FlowSummary]]  # of each combination
 
 _PANELS = {
-    "availability_percent": "Steps with a plan, %",
+    "availability_percent": "Time with a plan and a link, %",
     "mean_delay_ms": "Propagation delay, ms",
     "mean_inflation_percent": "Delay over the shortest path's, %",
     "mean_relays": "Relays",
