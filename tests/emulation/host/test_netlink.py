@@ -9,7 +9,7 @@ from pyroute2.netlink.nfnetlink.nftsocket import nft_rule_msg
 from pyroute2.netlink.rtnl.rtmsg import rtmsg
 
 from starveri.emulation.host.kernel import firewall, routing, traffic_control
-from starveri.emulation.host.links import netem
+from starveri.emulation.host.links import netem_queues
 
 RULE = firewall.arrived_on(1) + firewall.bound_for(bytes(6)) + firewall.set_priority(2)
 FORM = {"chain": "tap", "form": tuple(part[:2] for part in RULE + firewall.enqueue(2))}
@@ -40,9 +40,11 @@ ENCODERS = {
     routing._mark_rule: (number, number),
     traffic_control.new_hooks: (number,),
     traffic_control.new_program: (number, number, number),
-    traffic_control.delete_filters: (number,),
-    traffic_control._policer: (number, data(56), data(8)),
-    netem._qdisc: (number, number, number, data(8), data(8), data(0, 8)),
+    traffic_control._policer_filter: (number, number, data(56), data(8)),
+    traffic_control._policer_change: (data(56), data(8)),
+    netem_queues._netem: (number, number, number, data(8), data(8), data(0, 8), data(0, 16)),
+    netem_queues._tbf: (number, data(12), data(8), number),
+    netem_queues._plain: (number, data(8, 20)),
     firewall._new_rule: (data(0), data(4), data(0), data(2, 6, 16), data(4), data(0), data(0)),
 }
 
@@ -50,7 +52,7 @@ ENCODERS = {
 def test_no_templated_encoder_is_left_out():
     values = [
         value
-        for module in (routing, firewall, netem, traffic_control)
+        for module in (routing, firewall, netem_queues, traffic_control)
         for value in vars(module).values()
     ]
     assert {v for v in values if getattr(v, "__code__", 0) is routing.link_up.__code__} == {

@@ -12,7 +12,7 @@ from typing import NamedTuple, get_args, get_type_hints
 
 from starveri.emulation.host.backends import Backends, DatapathName, LinksName, RuntimeName
 from starveri.errors import InputError, StarVeriError
-from starveri.scenario.model import LinkQuality, Scenario
+from starveri.scenario.model import Scenario
 from starveri_agent.protocol.addresses import MAX_NODE
 
 # Beyond this many nodes, containers take minutes and gigabytes, so they have to be asked for.
@@ -265,13 +265,12 @@ def modules_fix(kernel_release: str) -> str:
 
 def _no_netem() -> str | None:
     from starveri.emulation.host.kernel import trial
-    from starveri.emulation.host.links.netem import buffer_messages, qdisc_message
+    from starveri.emulation.host.links.netem_queues import trial_messages
 
-    limited = trial.IFINDEX, LinkQuality(bandwidth_mbps=1)
-    messages = qdisc_message(trial.IFINDEX, 1, LinkQuality()), *buffer_messages(*limited)
+    messages = trial_messages(trial.IFINDEX)
     return _refusal(
         lambda: trial.try_on_link("use netem", *messages),
-        "Load it (`sudo modprobe sch_netem`, and likewise sch_ingress, cls_matchall and"
+        "Load it (`sudo modprobe sch_netem`, and likewise sch_tbf, sch_prio, cls_matchall and"
         " act_police), or use `--links ebpf` or `--links delay-line`.",
     )
 

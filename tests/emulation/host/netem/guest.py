@@ -1,20 +1,27 @@
 """Runs inside the guest: works a network, and prints what it saw as JSON. It judges nothing."""
 
+import ctypes
 import io
 import json
+import mmap
 import os
 import re
-import subprocess
 import sys
+import threading
 import time
 from contextlib import contextmanager, redirect_stdout
 from dataclasses import asdict, replace
 from pathlib import Path
+from unittest import mock
 
 from starveri.cli.main import app
+from starveri.emulation.host import preflight
+from starveri.emulation.host.interface import Channel
 from starveri.emulation.testbed import Testbed
 from starveri.scenario.loading import load_scenario
-from starveri.scenario.model import DelayTrace, Links
+from starveri.scenario.model import DelayTrace, LinkQuality, Links
+from tests.emulation.conformance import measure
+from tests.emulation.host import channels
 from tests.emulation.watching import burst
 
 SCENARIO = Path(__file__).with_name("wide-margins.toml")
@@ -22,6 +29,8 @@ ENDS = "Lisbon", "Sydney"
 IDLE_LINK = 10, 11
 JITTER_MS = 50
 BURSTS = (40, 138), (400, 138), (400, 938)
+CONFORMANCE_S = 4
+_NOPS = 60
 
 
 def queues(net, node):
@@ -91,21 +100,49 @@ def traced():
     scenario = load_scenario(SCENARIO)
     links = replace(scenario.links, ground_trace=DelayTrace("square", 1000, (0.0, 300.0)))
     rules = replace(scenario.verification, ground_links="untimed")
-    with Testbed(replace(scenario, links=links, verification=rules), runtime="namespaces") as net:
+    scenario = replace(scenario, links=links, verification=rules)
+    with Testbed(scenario, runtime="namespaces", links="netem") as net:
         uplink_ms = net.status()["flows"][0]["uplink"]["delay_ms"]
         return {"uplink_ms": uplink_ms, "pings": pings(net, count=24, interval_s=0.25)}
 
 
 @contextmanager
 def never_idle():
-    """An idle guest's clock follows the host's, and so counts any wait for the host's cores."""
-    spinner = subprocess.Popen(["busybox", "sh", "-c", "while :; do :; done"])
+    """An idle guest's clock follows the host's, and so counts any wait for the host's cores.
+
+    A busy one's counts instructions. The emulator spends no time on a NOP, so with a loop of those
+    a second of the guest's takes less than one of the host's.
+    """
+    loop = b"\x90" * _NOPS + b"\x80\x3f\x00"  # cmp byte [rdi], 0
+    code = mmap.mmap(-1, mmap.PAGESIZE, prot=mmap.PROT_READ | mmap.PROT_WRITE | mmap.PROT_EXEC)
+    code.write(loop + bytes([0x74, 254 - len(loop), 0xC3]))  # je to the start; ret
+    spin = ctypes.CFUNCTYPE(None, ctypes.c_void_p)(
+        ctypes.addressof(ctypes.c_char.from_buffer(code))
+    )
+    has_ended = ctypes.c_bool()
+    spinner = threading.Thread(target=spin, args=[ctypes.byref(has_ended)])
+    spinner.start()
     try:
-        os.sched_setscheduler(spinner.pid, os.SCHED_IDLE, os.sched_param(0))
+        os.sched_setscheduler(spinner.native_id, os.SCHED_IDLE, os.sched_param(0))
         yield
     finally:
-        spinner.kill()
-        spinner.wait()
+        has_ended.value = True
+        spinner.join()
+
+
+def changed_policer():
+    """What iproute2 says of a link's policer after each of two rates has had three packets."""
+    listings = []
+    with channels.wires("netem") as new_wire:
+        wire = new_wire(channels.PLAIN)
+        sender, receiver = wire.udp()
+        for mbps in (1, 2):
+            wire.set(Channel(LinkQuality(bandwidth_mbps=mbps)))
+            for _ in range(3):
+                sender.send(b"x")
+            channels.received(receiver, 3, quiet_s=0.01)
+            listings.append(wire.run(0, "tc", "-stats", "actions", "list", "action", "police"))
+    return listings
 
 
 def side_by_side():
@@ -127,13 +164,37 @@ def command_line():
     return json.loads(output.getvalue())
 
 
+def chosen_unasked():
+    """By runtime. The guest has no Docker, which the choice only asks about."""
+    scenario, runtimes = load_scenario(SCENARIO), ("namespaces", "docker")
+    with mock.patch.object(preflight, "no_local_docker", lambda: None):
+        with mock.patch.object(preflight, "_too_little_memory", lambda *_: None):
+            return {each: preflight.choose(scenario, each, None).links for each in runtimes}
+
+
+def first_network():
+    with Testbed(SCENARIO, runtime="namespaces", links="netem", name="guest") as net:
+        yield from work(net)
+
+
+def everything():
+    yield from first_network()
+    yield "unasked", chosen_unasked()
+    yield "run", command_line()
+    yield "trace", traced()
+    yield "both", side_by_side()
+    yield "policer", changed_policer()
+    with mock.patch.object(measure, "play", never_idle()(measure.play)):
+        yield "channels", channels.observe("netem")
+        yield "conformance", measure.measure("netem", duration_s=CONFORMANCE_S)
+
+
 def main():
     seen = {}
-    with Testbed(SCENARIO, runtime="namespaces", name="guest") as net:
-        for name, value in work(net):
-            print(f"{time.monotonic():.1f} s: {name}", file=sys.stderr)
-            seen[name] = value
-    print(json.dumps(seen | {"run": command_line(), "trace": traced(), "both": side_by_side()}))
+    for name, value in everything():
+        print(f"{time.monotonic():.1f} s: {name}", file=sys.stderr)
+        seen[name] = value
+    print(json.dumps(seen))
 
 
 if __name__ == "__main__":

@@ -36,7 +36,7 @@ modprobe -a virtio_pci 9pnet_virtio 9p
 {mounts}
 for entry in /usr/lib/*; do [ "$entry" = /usr/lib/modules ] || busybox ln -s "$entry" /lib/; done
 busybox stty -F /dev/ttyS1 raw
-cd {checkout} && {python} -B -m {module} > /dev/ttyS1
+cd {checkout} && PYTHONPATH=$PWD/controller:$PWD/node_agent {python} -B -m {module} > /dev/ttyS1
 echo "exit status $?"
 busybox poweroff -f
 """

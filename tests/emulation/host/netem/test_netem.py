@@ -15,7 +15,10 @@ from skyfield.api import wgs84
 
 import starveri
 from starveri_agent.core.binding import core
+from tests.emulation.conformance.judge import failures, table
+from tests.emulation.host import channels
 from tests.emulation.host.netem import guest, machine
+from tests.emulation.host.test_channels import Checks, lost_share
 from tests.system import is_debian
 
 pytestmark = pytest.mark.timeout(1200)  # not `live`: only the guest needs root
@@ -57,7 +60,8 @@ def quality(queue):
     return options["rate"]["rate"], options.get("loss-random", {"loss": 0})["loss"]
 
 
-def test_netem_is_chosen_unasked(seen):
+def test_netem_is_chosen_unasked_for_containers_and_ebpf_for_namespaces(seen):
+    assert seen["unasked"] == {"docker": "netem", "namespaces": "ebpf"}
     assert seen["links"] == "netem"
 
 
@@ -187,3 +191,38 @@ def test_the_drop_counters_can_be_read_on_this_kernel(seen):
 def test_the_command_runs_with_netem_asked_for(seen):
     assert seen["run"]["links"] == "netem"
     assert seen["run"]["flows"][0]["rtt_ms"]
+
+
+def test_netem_behaves_as_tbf_and_theory_do(seen):
+    print(table([seen["conformance"]]))
+    wrong = failures(seen["conformance"])
+    assert not wrong, "\n".join(wrong)
+
+
+def test_a_policer_is_changed_in_place_and_so_counts_on(seen):
+    first, second = seen["policer"]
+    assert "rate 1Mbit" in first and " 3 pkt" in first
+    assert "rate 2Mbit" in second and " 6 pkt" in second and "total acts 1" in second
+
+
+class TestChannels(Checks):
+    """And some sharper checks, as no stall of the host reaches the guest's clock."""
+
+    @pytest.fixture
+    def observed(self, seen):
+        return seen["channels"]
+
+    def test_each_second_delivers_what_its_bandwidth_trace_does(self, observed):
+        seconds = [us // 10**6 for _, us in observed["bandwidth"]["arrived_us"]]
+        for second, expected in enumerate(channels.OPPORTUNITIES):
+            # A pause lets out the one packet that the token bucket has in hand.
+            assert seconds.count(second) == pytest.approx(expected, rel=0.05, abs=2)
+
+    def test_an_outage_begins_and_ends_on_time(self, observed):
+        (from_ms, until_ms), stream = channels.OUTAGE_MS, observed["outage"]
+        assert lost_share(stream, lambda ms: from_ms + 30 < ms < until_ms - 1) == 1
+        assert lost_share(stream, lambda ms: not from_ms - 1 < ms < until_ms + 30) == 0
+
+    def test_health_counts_the_changes_that_traces_needed(self, observed):
+        health = observed["health"]
+        assert health["trace_changes"] > 400 and health["late_trace_changes"] < 100

@@ -1,6 +1,8 @@
 """One node's network stack, as the controller holds it."""
 
+import fcntl
 import os
+import struct
 from contextlib import AbstractContextManager
 from ipaddress import IPv6Address
 from pathlib import Path
@@ -10,6 +12,7 @@ from starveri_agent import namespace
 from starveri_agent.protocol.addresses import NETWORK_PREFIX
 
 UNSERVED_CHAIN = "no-agent"
+_GET_MTU, _INTERFACE_REQUEST = 0x8921, struct.Struct("16si20x")
 
 
 class Stack:
@@ -41,6 +44,12 @@ class Stack:
             for address, length, *_, interface in rows
             if address.startswith(NETWORK_PREFIX.hex())
         ]
+
+    def mtu_bytes(self, interface: str) -> int:
+        request = _INTERFACE_REQUEST.pack(interface.encode(), 0)
+        return int(
+            _INTERFACE_REQUEST.unpack(fcntl.ioctl(self.routing.socket, _GET_MTU, request))[1]
+        )
 
     def sent(self, interface: str) -> tuple[int, int]:
         """Packets and bytes."""
