@@ -39,6 +39,11 @@ _SIGNATURES: dict[str, tuple[Any, ...]] = {  # the result's type, then the argum
     "datapath_assign": (c_int, c_void_p, c_void_p),
     "datapath_lock": (None, c_void_p),
     "datapath_unlock": (None, c_void_p),
+    "link_queue_new": (c_void_p, c_void_p, c_uint32, *[c_void_p] * 5, c_size_t),
+    "link_queue_serve": (c_int, c_void_p, c_int, c_int),
+    "link_transmit": (c_int64, c_void_p, c_void_p, c_void_p, c_void_p),
+    "frame_finish_checksum": (c_int, c_void_p, c_size_t),
+    "frame_segment": (c_size_t, c_char_p, c_size_t, c_size_t, c_size_t, c_void_p),
     "logs_await": (c_int,),
     "logs_take": (c_size_t, c_int, c_void_p, c_void_p),
 }
@@ -52,6 +57,14 @@ def core() -> ctypes.CDLL:
         function = getattr(library, name)
         function.restype, function.argtypes = result, arguments
     return library
+
+
+def has_core() -> bool:
+    try:
+        core()
+    except OSError:
+        return False
+    return True
 
 
 class CompiledNode(Node):

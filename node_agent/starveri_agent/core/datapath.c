@@ -18,16 +18,13 @@
 #include <sys/eventfd.h>
 #include <sys/mman.h>
 #include <sys/param.h>
-#include <sys/prctl.h>
 #include <sys/socket.h>
-#include <sys/syscall.h>
 #include <time.h>
 #include <unistd.h>
 
+#include "links.h"
 #include "protocol.h"
-
-#define TIME_MARK (UINT32_C(1) << 31) /* see marks.py */
-#define MARK_PERIOD_US (UINT32_C(1) << 30)
+#include "timers.h"
 
 enum {
     AGENT_QUEUE = 1,
@@ -61,7 +58,6 @@ struct datapath {
 
 struct held {
     int64_t due_us, arrived_us; /* monotonic; they differ for a packet that its source paces */
-    uint64_t order;
     struct datapath *datapath;
     uint32_t ifindex, bytes;
     uint8_t packet[];
@@ -84,7 +80,7 @@ struct worker {
     size_t count;
     uint64_t taken;
     int64_t last_due_us[256]; /* by label */
-    struct held *heap[MOST_HELD];
+    struct timer heap[MOST_HELD];
     struct mmsghdr incoming[BATCH];
     struct iovec buffers[BATCH];
     uint8_t messages[BATCH][MESSAGE_BYTES];
@@ -114,12 +110,6 @@ static struct {
 } logs = {.lock = PTHREAD_MUTEX_INITIALIZER, .is_awaited = true};
 
 static uint8_t log_bytes[2][LOG_BYTES]; /* events, and tallies */
-
-static int64_t clock_ns(clockid_t clock) {
-    struct timespec now;
-    clock_gettime(clock, &now);
-    return now.tv_sec * INT64_C(1000000000) + now.tv_nsec;
-}
 
 static int64_t now_us(void) { return clock_ns(CLOCK_MONOTONIC) / 1000; }
 
@@ -179,29 +169,6 @@ static void report(struct held *h, const struct verdict *v, uint8_t *out, int64_
 
 /* Holding */
 
-static bool is_before(const struct held *a, const struct held *b) {
-    return a->due_us != b->due_us ? a->due_us < b->due_us : a->order < b->order;
-}
-
-static void push(struct worker *w, struct held *h) {
-    size_t at = w->count++;
-    for (; at && is_before(h, w->heap[(at - 1) / 2]); at = (at - 1) / 2)
-        w->heap[at] = w->heap[(at - 1) / 2];
-    w->heap[at] = h;
-}
-
-static struct held *pop(struct worker *w) {
-    struct held *first = w->heap[0], *last = w->heap[--w->count];
-    size_t at = 0;
-    for (size_t child; (child = 2 * at + 1) < w->count; at = child) {
-        child += child + 1 < w->count && is_before(w->heap[child + 1], w->heap[child]);
-        if (!is_before(w->heap[child], last)) break;
-        w->heap[at] = w->heap[child];
-    }
-    w->heap[at] = last;
-    return first;
-}
-
 static uint64_t big_endian(const uint8_t *at, size_t bytes) {
     uint64_t value = 0;
     while (bytes--) value = value << 8 | *at++;
@@ -252,7 +219,7 @@ static uint32_t hold(struct worker *w, struct datapath *d, const uint8_t *messag
         d->shed++;
         return id;
     }
-    *h = (struct held){arrived_us, arrived_us, w->taken++, d, ifindex, (uint32_t)packet_bytes};
+    *h = (struct held){arrived_us, arrived_us, d, ifindex, (uint32_t)packet_bytes};
     if (is_from_program) {
         h->bytes = (uint32_t)ipv4_wrap(d->id, packet, packet_bytes, h->packet);
         int64_t due_us = node_pace(d->node, h->packet, h->bytes, arrived_us + d->clock_offset_us);
@@ -266,7 +233,7 @@ static uint32_t hold(struct worker *w, struct datapath *d, const uint8_t *messag
         memcpy(h->packet, packet, packet_bytes);
         if (mark & TIME_MARK) h->due_us = in_order(w, h);
     }
-    push(w, h);
+    heap_push(w->heap, &w->count, (struct timer){h->due_us, w->taken++, h});
     return id;
 }
 
@@ -359,23 +326,6 @@ static void release(struct worker *w, struct datapath *d, struct held **due, int
     pthread_mutex_unlock(&d->lock);
 }
 
-/* Real-time threads would starve the controller under load. Since Linux 6.12, a short slice lets
- * an ordinary one go first when it wakes. */
-static void set_priority(void) {
-    struct {
-        uint32_t size, policy;
-        uint64_t flags;
-        int32_t nice;
-        uint32_t priority;
-        uint64_t slice_ns, unused[2];
-    } settings = {.size = sizeof settings, .nice = -10, .slice_ns = 100000};
-    if (syscall(SYS_sched_setattr, 0, &settings, 0)) {
-        settings.nice = 0; /* in a container */
-        syscall(SYS_sched_setattr, 0, &settings, 0);
-    }
-    prctl(PR_SET_TIMERSLACK, 1UL);
-}
-
 static void *work(void *argument) {
     struct worker *w = argument;
     struct epoll_event ready[BATCH];
@@ -395,12 +345,13 @@ static void *work(void *argument) {
             return_pages(w->messages, sizeof w->messages);
             return_pages(w->out, sizeof w->out);
         }
-        while (count < BATCH && w->count && w->heap[0]->due_us <= until_us) due[count++] = pop(w);
+        while (count < BATCH && w->count && w->heap[0].due <= until_us)
+            due[count++] = heap_pop(w->heap, &w->count);
         for (int index = 0; index < count; index++)
             if (due[index]) release(w, due[index]->datapath, due + index, count - index);
         count = epoll_wait(w->epoll_fd, ready, BATCH, w->count ? 0 : -1);
         for (int index = 0; index < count; index++) take(w, ready[index].data.ptr);
-        int64_t wait_us = count || !w->count ? 0 : w->heap[0]->due_us - now_us() - SPIN_US;
+        int64_t wait_us = count || !w->count ? 0 : w->heap[0].due - now_us() - SPIN_US;
         /* epoll's own timeout is in whole milliseconds. Most packets come early, and being woken
          * for each is dear, so a short sleep watches nothing. */
         if (wait_us > 0)

@@ -38,7 +38,7 @@ from starveri_agent.messages import NodeCommand
 _Item = TypeVar("_Item")
 _TUNNEL_IDS = 2**24 - 1
 _DROPS = "queue_drops", "no_agent_drops", "unsent", "unreported"
-_LINK_COUNTS = "crossings", "late_crossings", "buffer_drops"
+_LINK_COUNTS = "crossings", "late_crossings", "buffer_drops", "unsupported_frames", "overflow_drops"
 
 
 class Cluster:

@@ -62,7 +62,7 @@ def code_version() -> str:
     emulation = Path(__file__).parents[1]
     folders = emulation / "cluster", emulation / "host", Path(starveri_agent.__file__).parent
     paths = [path for folder in folders for path in sorted(folder.rglob("*"))]
-    sources = [path.read_bytes() for path in paths if path.suffix in (".py", ".c", ".h")]
+    sources = [path.read_bytes() for path in paths if path.suffix in (".py", ".c", ".h", ".o")]
     return hashlib.sha256(b"".join(sources)).hexdigest()[:12]
 
 

@@ -92,17 +92,26 @@ def choose(
     _require(_no_sysctls() if runtime == "namespaces" else None)
     if links in _LINKS_LACKS:
         _require(_LINKS_LACKS[links]())
-    elif links is None and not _no_netem():
-        links = "netem"
-    elif links is None and (problem := _no_ebpf()):
-        say(f"warning: links fall back to the delay line, which is much slower: {problem}")
-        links = "delay-line"
+    links = links or _default_links(runtime, say)
     problem = None if datapath == "python" or runtime == "docker" else _no_core()
     if datapath == "compiled":
         _require(problem)
     elif problem:
         say(f"warning: agents fall back to Python, which is much slower: {problem}")
-    return Backends(runtime, links or "ebpf", datapath or ("python" if problem else "compiled"))
+    if links == "ebpf" and not problem and (no_queue := _no_core()):
+        say(f"warning: the link queue falls back to Python, which is much slower: {no_queue}")
+    return Backends(runtime, links, datapath or ("python" if problem else "compiled"))
+
+
+def _default_links(runtime: RuntimeName, say: Callable[[str], None]) -> LinksName:
+    order: list[LinksName] = ["netem", "ebpf"] if runtime == "docker" else ["ebpf", "netem"]
+    problems = {}
+    for links in order:
+        problems[links] = _LINKS_LACKS[links]()
+        if not problems[links]:
+            return links
+    say(f"warning: links fall back to the delay line, which is much slower: {problems['ebpf']}")
+    return "delay-line"
 
 
 def _for_swarm(
@@ -277,7 +286,7 @@ def _no_netem() -> str | None:
 
 def _no_ebpf() -> str | None:
     from starveri.emulation.host.kernel import trial
-    from starveri.emulation.host.links.ebpf_programs import Programs
+    from starveri.emulation.host.links.ebpf.programs import Programs
 
     def attempt() -> None:
         with closing(Programs(1)) as programs:
@@ -303,12 +312,14 @@ def _no_core() -> str | None:
 
 
 def _refusal(attempt: Callable[[], None], fix: str) -> str | None:
+    from starveri.emulation.host.kernel.bpf import VerifierError
     from starveri.emulation.host.kernel.netlink import KernelError
 
     try:
         attempt()
     except KernelError as error:
-        return f"the kernel cannot {error.doing} ({os.strerror(error.code)}). {fix}"
+        log = f" The verifier's log ends:\n{error.log}" if isinstance(error, VerifierError) else ""
+        return f"the kernel cannot {error.doing} ({os.strerror(error.code)}). {fix}{log}"
     except OSError as error:
         return f"the kernel cannot make a network namespace ({error.strerror}). {fix}"
     return None

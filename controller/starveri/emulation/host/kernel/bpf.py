@@ -1,11 +1,18 @@
-"""The bpf system call, and an assembler for the few instructions that links need (see bpf(2))."""
+"""The bpf system call: maps, and programs from an object file that clang has made (see bpf(2))."""
 
 import ctypes
-import mmap
 import platform
 import struct
-from collections.abc import Sequence
+from collections.abc import Mapping
+from contextlib import suppress
 from errno import ENOSYS
+from functools import cache
+from pathlib import Path
+from typing import NamedTuple
+
+from elftools.elf.elffile import ELFFile
+from elftools.elf.relocation import RelocationSection
+from elftools.elf.sections import SymbolTableSection
 
 from starveri.emulation.host.kernel.netlink import KernelError
 from starveri_agent.libc import libc
@@ -14,77 +21,82 @@ from starveri_agent.libc import libc
 _LICENCE = b"Dual MIT/GPL"
 _SYSTEM_CALLS = {"x86_64": 321, "aarch64": 280}
 _MAP_CREATE, _PROG_LOAD = 0, 5
-_ARRAY, _MAPPABLE, _CLASSIFIER = 2, 1 << 10, 3
-_INSTRUCTION = struct.Struct("<BBhi")
-_SIZES = {1: 0x10, 2: 0x08, 4: 0x00, 8: 0x18}
-_OPERATIONS = {"+": 0x00, "-": 0x10, "/": 0x30, "|": 0x40, "&": 0x50, ">>": 0x70, "=": 0xB0}
-_CONDITIONS = {"==": 0x10, "!=": 0x50, ">": 0x20, "<=": 0xB0}
-
-# An opcode, the two registers, an offset or the label to jump to, and a constant.
-Instruction = tuple[int, int, int, int | str, int]
-EXIT: Instruction = 0x95, 0, 0, 0, 0
+_ARRAY, _LRU_HASH, _RING_BUFFER, _MAPPABLE, _CLASSIFIER = 2, 9, 27, 1 << 10, 3
+_IS_MAP, _IS_CODE = 0x10, 4
+_LOG_BYTES, _SHOWN_LOG_LINES = 16 << 20, 20
 
 
-def load(register: int, size: int, base: int, offset: int) -> Instruction:
-    return 0x61 | _SIZES[size], register, base, offset, 0
+class Code(NamedTuple):
+    instructions: bytes
+    symbols: tuple[tuple[int, str], ...]  # each with the offset of an instruction that loads it
 
 
-def store(base: int, offset: int, size: int, register: int) -> Instruction:
-    return 0x63 | _SIZES[size], base, register, offset, 0
+class VerifierError(KernelError):
+    def __init__(self, name: str, code: int, log: str) -> None:
+        super().__init__(f"load the eBPF program `{name}`", code)
+        self.log = "\n".join(log.splitlines()[-_SHOWN_LOG_LINES:])
+
+    def __str__(self) -> str:
+        return f"{super().__str__()} The verifier's log ends:\n{self.log}"
 
 
-def with_constant(register: int, operation: str, constant: int) -> Instruction:
-    return 0x07 | _OPERATIONS[operation], register, 0, 0, constant
+def array(rows: int, row_bytes: int) -> int:
+    """Returns a descriptor, as do the next two. This one can be mapped into memory."""
+    return _new_map(_ARRAY, 4, row_bytes, rows, _MAPPABLE)
 
 
-def with_register(register: int, operation: str, other: int) -> Instruction:
-    return 0x0F | _OPERATIONS[operation], register, other, 0, 0
+def cache_map(entries: int, key_bytes: int, value_bytes: int) -> int:
+    """When it is full, it forgets what was least recently used."""
+    return _new_map(_LRU_HASH, key_bytes, value_bytes, entries, 0)
 
 
-def jump_if(register: int, condition: str, constant: int, label: str) -> Instruction:
-    return 0x05 | _CONDITIONS[condition], register, 0, label, constant
+def ring_buffer(size_bytes: int) -> int:
+    return _new_map(_RING_BUFFER, 0, 0, size_bytes, 0)
 
 
-def jump_by(register: int, condition: str, other: int, label: str) -> Instruction:
-    return 0x0D | _CONDITIONS[condition], register, other, label, 0
+def _new_map(*settings: int) -> int:
+    return system_call("make an eBPF map", _MAP_CREATE, struct.pack("5I", *settings))
 
 
-def add_atomically(base: int, offset: int, register: int) -> Instruction:
-    return 0xDB, base, register, offset, 0
+@cache
+def read_object(path: Path) -> dict[str, Code]:
+    """Its programs, by the names of their sections."""
+    with path.open("rb") as file:
+        elf, programs = ELFFile(file), {}
+        table = elf.get_section_by_name(".symtab")
+        assert isinstance(table, SymbolTableSection)
+        for section in elf.iter_sections():
+            if section["sh_flags"] & _IS_CODE and section.data_size:
+                uses = elf.get_section_by_name(f".rel{section.name}")
+                assert isinstance(uses, RelocationSection)
+                symbols = (
+                    (use["r_offset"], table.get_symbol(use["r_info_sym"]).name)
+                    for use in uses.iter_relocations()
+                )
+                programs[section.name] = Code(section.data(), tuple(symbols))
+    return programs
 
 
-def call(helper: int) -> Instruction:
-    return 0x85, 0, 0, 0, helper
-
-
-def wide(register: int, value: int, is_map: bool = False) -> list[Instruction]:
-    """Set a register to 32 bits that have no sign, or to the map with that descriptor."""
-    return [(0x18, register, is_map, 0, value - (value >> 31 << 32)), (0, 0, 0, 0, 0)]
-
-
-def shared_array(rows: int, fields: int) -> tuple[int, memoryview]:
-    """A map with rows of 8-byte fields: its descriptor, and its memory, which programs share."""
-    settings = struct.pack("5I", _ARRAY, 4, 8 * fields, rows, _MAPPABLE)
-    descriptor = system_call("make an eBPF map", _MAP_CREATE, settings)
-    return descriptor, memoryview(mmap.mmap(descriptor, 8 * fields * rows)).cast("q")
-
-
-def classifier(lines: Sequence[Instruction | str]) -> int:
-    """Load a program for traffic control, and return its descriptor. A text is a label."""
-    instructions: list[Instruction] = []
-    labels = {}
-    for line in lines:
-        if isinstance(line, str):
-            labels[line] = len(instructions)
-        else:
-            instructions.append(line)
-    code = b"".join(
-        _INSTRUCTION.pack(op, src << 4 | dst, labels[to] - at if isinstance(to, str) else to, value)
-        for at, (op, dst, src, to, value) in enumerate(instructions, 1)
-    )
-    buffers = [ctypes.create_string_buffer(data) for data in (code, _LICENCE)]
-    settings = struct.pack("IIQQ", _CLASSIFIER, len(instructions), *map(ctypes.addressof, buffers))
-    return system_call("load an eBPF program", _PROG_LOAD, settings)
+def classifier(name: str, code: Code, maps: Mapping[str, int], numbers: Mapping[str, int]) -> int:
+    """Load a program for traffic control, with a map or a number for each symbol."""
+    instructions = ctypes.create_string_buffer(code.instructions, len(code.instructions))
+    for at, symbol in code.symbols:
+        registers = code.instructions[at + 1] | _IS_MAP * (symbol in maps)
+        value = maps[symbol] if symbol in maps else numbers[symbol]
+        struct.pack_into("<BxxI", instructions, at + 1, registers, value)
+    licence = ctypes.create_string_buffer(_LICENCE)
+    addresses = map(ctypes.addressof, (instructions, licence))
+    settings = struct.pack("IIQQ", _CLASSIFIER, len(instructions) // 8, *addresses)
+    try:
+        return system_call("load an eBPF program", _PROG_LOAD, settings)
+    except KernelError as error:  # a log slows loading, so only a second try keeps one
+        log = ctypes.create_string_buffer(_LOG_BYTES)
+        with suppress(KernelError):
+            logging = struct.pack("IIQ", 1, _LOG_BYTES, ctypes.addressof(log))
+            return system_call(error.doing, _PROG_LOAD, settings + logging)
+        if not log.value:
+            raise
+        raise VerifierError(name, error.code, log.value.decode(errors="replace")) from None
 
 
 def system_call(doing: str, command: int, settings: bytes) -> int:

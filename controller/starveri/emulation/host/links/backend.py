@@ -10,6 +10,7 @@ from starveri.emulation.host.kernel.stack import Stack
 FIRST_LINK_IFINDEX = 128
 # Where a user could hold a packet up, no more than this is taken for the host's lateness.
 MOST_MADE_UP_US = 1000
+LATENESS_MEMORY_S = 2.0
 
 
 class VethPair(NamedTuple):

@@ -17,9 +17,8 @@ from starveri.emulation.host.interface import (
 from starveri.emulation.host.kernel import netlink, routing
 from starveri.emulation.host.kernel.stack import Stack
 from starveri.emulation.host.links.backend import FIRST_LINK_IFINDEX, LinkDelay, VethPair
-from starveri.emulation.host.links.border import Border
-from starveri.emulation.host.links.ebpf import Ebpf
-from starveri.emulation.host.links.ebpf_programs import TUNNEL_IFINDEX_STEP
+from starveri.emulation.host.links.ebpf.border import TUNNEL_IFINDEX_STEP, Border
+from starveri.emulation.host.links.ebpf.links import Ebpf
 from starveri.emulation.host.links.line import DelayLine
 from starveri.emulation.host.links.netem import Netem
 from starveri.errors import StarVeriError
@@ -29,7 +28,7 @@ _MAX_GROUND_LINKS = 16_384
 _LINK_LOCAL_PREFIX = bytes.fromhex("fe80 0000 0000 0000 0000 0000 0053")
 _BACK_ENDS: dict[str, Callable[[int, Traces, bool], LinkDelay]] = {
     "netem": lambda _, traces, __: Netem(traces),
-    "ebpf": Ebpf,
+    "ebpf": lambda count, traces, _: Ebpf(count, traces),
     "delay-line": DelayLine,
 }
 
@@ -40,7 +39,10 @@ class Veths:
         self._has_daemons, self._mtu_bytes = settings.has_daemons, settings.link_mtu_bytes
         back_end = _BACK_ENDS[settings.backends.links]
         self.delay = back_end(ifindex_count, settings.traces, settings.has_daemons)
-        self.border = Border(settings.share, self._mtu_bytes) if settings.share else None
+        self.border: Border | None = None
+        if settings.share:
+            assert isinstance(self.delay, Ebpf)
+            self.border = Border(settings.share, self._mtu_bytes, self.delay.programs)
         self._watchers: Counter[int] = Counter()
         self._stacks = stacks
         self._unopened: set[Pair] = set()

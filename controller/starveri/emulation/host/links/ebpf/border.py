@@ -6,30 +6,26 @@ Being redirected, the packet has no route that a tunnel could lower the MTU of: 
 in fragments.
 """
 
-import os
 from contextlib import ExitStack, closing
 
 from starveri.emulation.host.interface import Link, Share
-from starveri.emulation.host.kernel import bpf, netlink, routing, traffic_control
+from starveri.emulation.host.kernel import netlink, routing, traffic_control
 from starveri.emulation.host.kernel.stack import Stack
-from starveri.emulation.host.links import ebpf_programs as programs
-from starveri.emulation.host.links.ebpf_programs import TUNNEL_IFINDEX_STEP
+from starveri.emulation.host.links.ebpf.programs import Programs
 from starveri_agent import namespace
 from starveri_agent.marks import PERIOD_US
 
+TUNNEL_IFINDEX_STEP = 1 << 24  # from a link's end at the border to its tunnel
+
 
 class Border:
-    def __init__(self, share: Share, mtu_bytes: int) -> None:
+    def __init__(self, share: Share, mtu_bytes: int, programs: Programs) -> None:
+        self._totals = programs.tables.totals
+        self._program_fds = programs.load("to_tunnel"), programs.load("from_tunnel")
         self.share, self._mtu_bytes = share, mtu_bytes
         with ExitStack() as parts:
             self.stack = parts.enter_context(closing(Stack(namespace.create())))
             self._underlay = parts.enter_context(closing(netlink.Netlink(netlink.ROUTE)))
-            table_fd, self._table = bpf.shared_array(1, 1)
-            parts.callback(os.close, table_fd)
-            self._program_fds = []
-            for program in (programs.to_tunnel, programs.from_tunnel):
-                self._program_fds.append(bpf.classifier(program(table_fd)))
-                parts.callback(os.close, self._program_fds[-1])
             self.close = parts.pop_all().close
 
     def is_beyond(self, node: int) -> bool:
@@ -37,7 +33,7 @@ class Border:
 
     def set_clock(self, offset_us: int) -> None:
         """From this host's clock to the controller's."""
-        self._table[0] = offset_us % PERIOD_US
+        self._totals.border_offset_us = offset_us % PERIOD_US
 
     def join(self, link: Link, far_node: int, ifindex: int) -> None:
         """Lead a link's end here to the host of that node."""
