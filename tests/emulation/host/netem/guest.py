@@ -167,9 +167,9 @@ def command_line():
 def chosen_unasked():
     """By runtime. The guest has no Docker, which the choice only asks about."""
     scenario, runtimes = load_scenario(SCENARIO), ("namespaces", "docker")
-    with mock.patch.object(preflight, "no_local_docker", lambda: None):
-        with mock.patch.object(preflight, "_too_little_memory", lambda *_: None):
-            return {each: preflight.choose(scenario, each, None).links for each in runtimes}
+    no_lack = mock.Mock(return_value=None)
+    with mock.patch.multiple(preflight, no_local_docker=no_lack, _too_little_memory=no_lack):
+        return {each: preflight.choose(scenario, each, None).links for each in runtimes}
 
 
 def first_network():
