@@ -7,7 +7,7 @@ import subprocess
 import pytest
 
 from starveri.constellation.constellation import Constellation
-from starveri.emulation.host.links import line_process
+from starveri.emulation.host.links import line_table
 from starveri.emulation.host.runtimes import engine, image
 from starveri.emulation.testbed import Testbed
 from starveri.scenario.loading import load_scenario
@@ -67,7 +67,7 @@ def test_no_link_is_quicker_than_light_even_while_no_route_uses_it():
     def read_links(step):
         table, host = net.network.host.links.delay._table, net.network.host
         for a, b, model_ms in step.snapshot.graph().edges(data="delay_ms"):
-            delay_ns = table[host.ifindex(a, b) * line_process.FIELDS_PER_ROW]
+            delay_ns = table[host.ifindex(a, b) * line_table.FIELDS_PER_ROW]
             excesses_us.append(delay_ns / 1000 - model_ms * 1000)
 
     with Testbed("demo", runtime="namespaces", links="delay-line") as net:

@@ -100,9 +100,10 @@ def wires(links, traces=TRACES):
     with ExitStack() as opened:
         veths = opened.enter_context(closing(Veths(settings, stacks)))
 
-        def new_wire(*channels, delay_ms=DELAY_MS):
-            ends = len(stacks), len(stacks) + 1
-            for node in ends:
+        def new_wire(*channels, delay_ms=DELAY_MS, from_node=None):
+            first = len(stacks) if from_node is None else from_node
+            ends = first, max(len(stacks), first + 1)
+            for node in sorted({*ends} - stacks.keys()):
                 stacks[node] = stack = opened.enter_context(closing(Stack(namespace.create())))
                 with stack.entered():  # or the kernel would send packets of its own
                     Path("/proc/sys/net/ipv6/conf/default/addr_gen_mode").write_text("1")

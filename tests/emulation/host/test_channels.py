@@ -91,3 +91,14 @@ class Checks:
 
     def test_a_sender_gets_no_error_and_is_not_charged_for_what_is_on_the_link(self, observed):
         assert observed["felt"] == {"errors": [], "charged_bytes": 0}
+
+
+@pytest.fixture(scope="module")
+def observed():
+    return channels.observe("delay-line")
+
+
+@pytest.mark.live
+@pytest.mark.alone
+class TestDelayLine(Checks):
+    pass

@@ -12,7 +12,7 @@ from starveri.emulation.host.kernel import firewall, routing, traffic_control
 from starveri.emulation.host.links import netem_queues
 
 RULE = firewall.arrived_on(1) + firewall.bound_for(bytes(6)) + firewall.set_priority(2)
-FORM = {"chain": "tap", "form": tuple(part[:2] for part in RULE + firewall.enqueue(2))}
+FORM = {"form": tuple(part[:2] for part in RULE + firewall.enqueue(2))}
 
 
 def number(draw):
@@ -45,7 +45,18 @@ ENCODERS = {
     netem_queues._netem: (number, number, number, data(8), data(8), data(0, 8), data(0, 16)),
     netem_queues._tbf: (number, data(12), data(8), number),
     netem_queues._plain: (number, data(8, 20)),
-    firewall._new_rule: (data(0), data(4), data(0), data(2, 6, 16), data(4), data(0), data(0)),
+    firewall._new_egress_chain: (name,),
+    firewall._new_log_rule: (name, data(2)),
+    firewall._new_rule: (
+        name,
+        data(0),
+        data(4),
+        data(0),
+        data(2, 6, 16),
+        data(4),
+        data(0),
+        data(0),
+    ),
 }
 
 

@@ -10,14 +10,20 @@ from functools import cache
 from socket import AF_INET6
 from typing import Any, Literal, NamedTuple
 
-from pyroute2.netlink import NLM_F_APPEND, NLM_F_CREATE, NLM_F_DUMP
-from pyroute2.netlink.nfnetlink import NFNL_SUBSYS_NFTABLES, NFNL_SUBSYS_QUEUE, nfgen_msg
+from pyroute2.netlink import NLM_F_APPEND, NLM_F_CREATE, NLM_F_DUMP, nla
+from pyroute2.netlink.nfnetlink import (
+    NFNL_SUBSYS_NFTABLES,
+    NFNL_SUBSYS_QUEUE,
+    NFNL_SUBSYS_ULOG,
+    nfgen_msg,
+)
 from pyroute2.netlink.nfnetlink import nftsocket as nft
 
 from starveri.emulation.host.kernel.netlink import Netlink, attributes, encoded, templated
 
 PREROUTING, POSTROUTING = 0, 4
 
+_NETDEV, _EGRESS = 5, 1
 _BATCH_BEGIN, _BATCH_END = 16, 17
 _VERDICT_REGISTER, _REGISTER = 0, 1
 _DROP, _ACCEPT = 0, 1
@@ -108,6 +114,11 @@ def replace_rules(netfilter: Netlink, chain: str, rules: Sequence[Rule]) -> None
     _commit(netfilter, [_about_rules(nft.NFT_MSG_DELRULE, 0, chain), *_new_rules(chain, rules)])
 
 
+def prepend_rules(netfilter: Netlink, chain: str, rules: Sequence[Rule]) -> None:
+    """After a rule is deleted, the kernel takes some 10 ms over the next one that queues."""
+    _commit(netfilter, _new_rules(chain, rules[::-1], place=0))
+
+
 def dropped_packets(netfilter: Netlink, chain: str) -> int:
     """The sum of a chain's `count_and_drop` counters."""
     request, packets = _about_rules(nft.NFT_MSG_GETRULE, NLM_F_DUMP, chain), 0
@@ -137,6 +148,73 @@ def bind_queue(queue: int, copied_bytes: int, most_packets: int) -> bytes:
     return encoded(_QueueSettings, NFNL_SUBSYS_QUEUE << 8 | configure, 0, settings, res_id=queue)
 
 
+class _LogSettings(nfgen_msg):  # type: ignore[misc]
+    prefix = "NFULA_CFG_"
+    nla_map = ((1, "NFULA_CFG_CMD", "uint8"), (2, "NFULA_CFG_MODE", "cdata"))
+    nla_map += ((5, "NFULA_CFG_QTHRESH", "be32"),)  # type: ignore[assignment]
+
+
+@cache
+def bind_log(group: int) -> bytes:
+    """The message with which a netfilter socket takes a log's whole frames, one at a time."""
+    configure, bind, copy_packet = 1, 1, 2
+    settings = {"CMD": bind, "MODE": struct.pack("!IBx", 0xFFFF, copy_packet), "QTHRESH": 1}
+    return encoded(_LogSettings, NFNL_SUBSYS_ULOG << 8 | configure, 0, settings, res_id=group)
+
+
+def install_log_chain(netfilter: Netlink, interface: str, group: int, passing_mark: int) -> None:
+    """Log each frame that leaves an interface without that mark, and discard it."""
+    passing = _meta_is(nft.Meta.NFT_META_MARK, passing_mark) + accept()
+    rules = *_new_rules(interface, [passing], _NETDEV), _new_log_rule(interface, group.to_bytes(2))
+    _commit(netfilter, [_new_table(_NETDEV), _new_egress_chain(interface), *rules])
+
+
+def remove_log_chain(netfilter: Netlink, interface: str) -> None:
+    deletion = _command(nft.nft_chain_msg, nft.NFT_MSG_DELCHAIN, 0, {"NAME": interface}, _NETDEV)
+    _commit(netfilter, [deletion], gone_is_fine=True)
+
+
+@templated
+def _new_egress_chain(interface: str) -> bytes:
+    at = [("NFTA_HOOK_HOOKNUM", _EGRESS), ("NFTA_HOOK_PRIORITY", 0), ("NFTA_HOOK_DEV", interface)]
+    settings = {"NAME": interface, "HOOK": {"attrs": at}, "POLICY": _DROP, "TYPE": "filter"}
+    return _command(nft.nft_chain_msg, nft.NFT_MSG_NEWCHAIN, NLM_F_CREATE, settings, _NETDEV)
+
+
+class _LogRule(nfgen_msg):  # type: ignore[misc]
+    """pyroute2's own gives a group 32 bits, where the kernel has 16, and cannot encode `fwd`."""
+
+    prefix = "NFTA_RULE_"
+    nla_map = ((1, "NFTA_RULE_TABLE", "asciiz"), (2, "NFTA_RULE_CHAIN", "asciiz"))
+    nla_map += ((4, "NFTA_RULE_EXPRESSIONS", "expressions"),)  # type: ignore[assignment]
+
+    class expressions(nla):  # type: ignore[misc]  # noqa: N801
+        nla_map = ((1, "ELEMENT", "expression"),)
+
+        class expression(nla):  # type: ignore[misc]  # noqa: N801
+            nla_map = ((1, "NAME", "asciiz"), (2, "DATA", "settings"))
+
+            class settings(nla):  # type: ignore[misc]  # noqa: N801
+                nla_map = ((1, "FIRST", "cdata"), (2, "SECOND", "recursive"))
+
+
+@templated
+def _new_log_rule(chain: str, group: bytes) -> bytes:
+    # Unlike a drop, forwarding to interface 0 discards a frame with no error for its sender.
+    register, zero = ("FIRST", _REGISTER.to_bytes(4)), {"attrs": [("FIRST", bytes(4))]}
+    steps = {
+        "log": [("FIRST", group)],
+        "immediate": [register, ("SECOND", zero)],
+        "fwd": [register],
+    }
+    elements = [
+        ("ELEMENT", {"attrs": [("NAME", name), ("DATA", {"attrs": settings})]})
+        for name, settings in steps.items()
+    ]
+    rule = {"CHAIN": chain, "EXPRESSIONS": {"attrs": elements}}
+    return _command(_LogRule, nft.NFT_MSG_NEWRULE, NLM_F_CREATE | NLM_F_APPEND, rule, _NETDEV)
+
+
 def _command(
     kind: Any, number: int, flags: int, settings: Mapping[str, object], family: int = AF_INET6
 ) -> bytes:
@@ -163,16 +241,24 @@ def _about_rules(number: int, flags: int, chain: str) -> bytes:
     return _command(nft.nft_rule_msg, number, flags, {"CHAIN": chain})
 
 
-def _new_rules(chain: str, rules: Sequence[Rule], family: int = AF_INET6) -> list[bytes]:
-    place: dict[str, Any] = {"chain": chain, "family": family}
+def _new_rules(
+    chain: str, rules: Sequence[Rule], family: int = AF_INET6, place: int = NLM_F_APPEND
+) -> list[bytes]:
+    where: dict[str, Any] = {"family": family, "place": place}
     return [
-        _new_rule(*[part.data for part in rule], form=tuple([part[:2] for part in rule]), **place)
+        _new_rule(chain, *[p.data for p in rule], form=tuple([p[:2] for p in rule]), **where)
         for rule in rules
     ]
 
 
 @templated
-def _new_rule(*data: bytes, chain: str, form: tuple[Any, ...], family: int = AF_INET6) -> bytes:
+def _new_rule(
+    chain: str,
+    *data: bytes,
+    form: tuple[Any, ...],
+    family: int = AF_INET6,
+    place: int = NLM_F_APPEND,
+) -> bytes:
     expressions = []
     for (name, given), value in zip(form, data, strict=True):
         settings = dict(given)
@@ -184,9 +270,7 @@ def _new_rule(*data: bytes, chain: str, form: tuple[Any, ...], family: int = AF_
         inner = {"attrs": [(f"NFTA_{name}_{key}".upper(), v) for key, v in settings.items()]}
         expressions.append({"attrs": [("NFTA_EXPR_NAME", name), ("NFTA_EXPR_DATA", inner)]})
     rule = {"CHAIN": chain, "EXPRESSIONS": expressions}
-    return _command(
-        nft.nft_rule_msg, nft.NFT_MSG_NEWRULE, NLM_F_CREATE | NLM_F_APPEND, rule, family
-    )
+    return _command(nft.nft_rule_msg, nft.NFT_MSG_NEWRULE, NLM_F_CREATE | place, rule, family)
 
 
 @cache
@@ -194,6 +278,6 @@ def _batch_mark(number: int) -> bytes:
     return encoded(nfgen_msg, number, 0, {}, res_id=NFNL_SUBSYS_NFTABLES)
 
 
-def _commit(netfilter: Netlink, commands: list[bytes]) -> None:
+def _commit(netfilter: Netlink, commands: list[bytes], gone_is_fine: bool = False) -> None:
     begin, end = _batch_mark(_BATCH_BEGIN), _batch_mark(_BATCH_END)
-    netfilter.request("set firewall rules", begin, *commands, end)
+    netfilter.request("set firewall rules", begin, *commands, end, gone_is_fine=gone_is_fine)
