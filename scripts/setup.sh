@@ -45,17 +45,21 @@ is_offered() {
     apt-cache policy "$1" 2> /dev/null | grep -q 'Candidate: [0-9]'
 }
 
+# Takes a package, its service and its program. The package would start it on the host itself.
+install_daemon() {
+    if [ ! -x "$3" ] && command -v systemctl > /dev/null; then
+        echo "masking the service $2, so that its package starts no daemon on this machine" >&2
+        systemctl mask "$2" 2> /dev/null || true
+    fi
+    install_packages "$1"
+}
+
 # What `starveri` needs to build, and to run networks as namespaces.
 install_live_packages() {
     install_packages ca-certificates gcc libc6-dev python3-dev python3-venv \
         libnetfilter-queue-dev libssl-dev util-linux iproute2 iputils-ping iperf3 traceroute \
         tcpdump curl "$@"
-    # Its package would start a routing daemon on the host itself.
-    if [ ! -x /usr/sbin/bird ] && command -v systemctl > /dev/null; then
-        echo "masking the service bird, so that its package starts no daemon on this machine" >&2
-        systemctl mask bird 2> /dev/null || true
-    fi
-    install_packages bird2
+    install_daemon bird2 bird /usr/sbin/bird
 }
 
 make_environment() {

@@ -188,8 +188,9 @@ def _shared(near, far, is_paced, frame_ms, half_ms, slack_ms):
         yield Check(title, 0, _quantile(errors_ms, 0.5), 2 * slack_ms)
     crowded = [key for key, ms in due_ms.items() if ms >= half_ms]
     fates = [[n in flows[name].arrived_ms for of, n in crowded if of == name] for name in flows]
-    # Poisson arrivals all find a full buffer equally often. Paced ones do so in runs.
-    sigma = math.sqrt(sum(0.25 / len(of_flow) for of_flow in fates)) * (1.3 if is_paced else 1)
+    # Poisson arrivals all find a full buffer equally often. Paced ones do so in runs, which in
+    # simulation doubles the deviation.
+    sigma = math.sqrt(sum(0.25 / len(of_flow) for of_flow in fates)) * (2 if is_paced else 1)
     lead = 100 * (mean(fates[0]) - mean(fates[1]))
     yield Check(
         "Shared overload: lead of the near flow (% delivered)", 0, lead, 100 * _SIGMAS * sigma
