@@ -180,7 +180,7 @@ class LocalHost:
 
 def _open_runtime(settings: HostSettings, events: HostEvents) -> Runtime:
     if settings.backends.runtime == "namespaces":
-        return NamespaceRuntime()
+        return NamespaceRuntime(events.on_progress)
     # Docker's SDK takes a while to import, and namespaces do not need it.
     from starveri.emulation.host.runtimes import engine
     from starveri.emulation.host.runtimes.containers import DockerRuntime

@@ -14,7 +14,7 @@ import docker
 from starveri.emulation import processes
 from starveri.emulation.host.interface import NodeKind, NodeSpec
 from starveri.emulation.host.kernel.stack import Stack
-from starveri.emulation.host.runtimes import image, janitor, tcp, whereabouts
+from starveri.emulation.host.runtimes import image, janitor, whereabouts
 from starveri.emulation.host.runtimes.engine import (
     ENGINE_ERRORS,
     NETWORK_LABEL,
@@ -28,6 +28,7 @@ from starveri.emulation.host.runtimes.runtime import (
     SYSCTLS,
     names_for,
 )
+from starveri.emulation.host.runtimes.tcp import NodeTcp
 from starveri.errors import StarVeriError
 from starveri_agent.channel import AGENT_SOCKET
 
@@ -67,6 +68,7 @@ class DockerRuntime:
         self._container_ids: dict[int, str] = {}
         self._processes: dict[int, int] = {}  # descriptors, which unlike ids are never another's
         self._pool = ThreadPoolExecutor(PARALLEL_STARTS)
+        self._tcp = NodeTcp(say)
         self._to_janitor, theirs = socket.socketpair()
         with theirs:
             self._janitor = processes.start_module(
@@ -108,7 +110,7 @@ class DockerRuntime:
             cap_drop=["ALL"],
             cap_add=["NET_ADMIN", "NET_RAW"],
             security_opt=self._security_options,
-            sysctls=SYSCTLS[spec.kind] | tcp.sysctls(),
+            sysctls=SYSCTLS[spec.kind] | self._tcp.sysctls,
             cgroup_parent=self._cgroup_parent,
             # At the top, so many shares would stop the host's other work while Python starts.
             cpu_shares=None if self._cgroup_parent else _MOST_CPU_SHARES,
@@ -173,7 +175,7 @@ class DockerRuntime:
         # `docker exec` takes a tenth of a second, and needs Docker's own command.
         held = f"/proc/{os.getpid()}/fd/{self._processes[node]}/ns"
         spaces = [f"--{option}={held}/{name}" for option, name in _NAMESPACES.items()]
-        return ["nsenter", *spaces, "/usr/bin/env", _PATH_IN_IMAGE]
+        return [*self._tcp.prefix, "nsenter", *spaces, "/usr/bin/env", _PATH_IN_IMAGE]
 
     def program_prefix(self, spec: NodeSpec, stack: Stack) -> list[str]:
         return [*self.command_prefix(spec.node, stack)[:-1], *self._settings[spec.node]]
@@ -223,6 +225,7 @@ class DockerRuntime:
         finally:
             self._to_janitor.close()
             processes.reap(self._janitor)
+            self._tcp.close()
             while self._processes:
                 os.close(self._processes.popitem()[1])
 

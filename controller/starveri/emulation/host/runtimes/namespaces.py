@@ -8,7 +8,7 @@ import subprocess
 import sys
 import tempfile
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from pathlib import Path
@@ -16,7 +16,7 @@ from pathlib import Path
 from starveri.emulation import processes
 from starveri.emulation.host.interface import NodeKind, NodeSpec
 from starveri.emulation.host.kernel.stack import Stack
-from starveri.emulation.host.runtimes import launcher, tcp
+from starveri.emulation.host.runtimes import launcher
 from starveri.emulation.host.runtimes.runtime import (
     CONFIG_NAME,
     DAEMON_FOLDER,
@@ -24,6 +24,7 @@ from starveri.emulation.host.runtimes.runtime import (
     SYSCTLS,
     names_for,
 )
+from starveri.emulation.host.runtimes.tcp import NodeTcp
 from starveri.errors import StarVeriError
 from starveri_agent import namespace
 
@@ -61,7 +62,7 @@ class NamespaceRuntime:
     shares_agent = True
     python = sys.executable
 
-    def __init__(self) -> None:
+    def __init__(self, say: Callable[[str], None]) -> None:
         self._agent: subprocess.Popen[bytes] | None = None
         self._connection: socket.socket | None = None
         self._with_tcp: set[Stack] = set()
@@ -89,6 +90,7 @@ class NamespaceRuntime:
         (self._folder / _LOOKUP_WAYS.name).write_text(ways)
         for name in (*NodeKind, _LOOKUP_WAYS.name):
             (self._folder / name).chmod(0o644)
+        self._tcp = NodeTcp(say)
 
     def start(self, specs: Sequence[NodeSpec]) -> Iterator[tuple[NodeSpec, Stack]]:
         # In a thread, so that the kernel makes namespaces on one core and links on another.
@@ -121,7 +123,7 @@ class NamespaceRuntime:
     def command_prefix(self, node: int, stack: Stack) -> list[str]:
         self._set_up_tcp(stack)
         commands = f"/proc/{self._keeper.pid}/ns/pid_for_children"
-        return ["nsenter", f"--net={stack.path}", f"--pid={commands}", "--"]
+        return [*self._tcp.prefix, "nsenter", f"--net={stack.path}", f"--pid={commands}", "--"]
 
     def program_prefix(self, spec: NodeSpec, stack: Stack) -> list[str]:
         words = [self.python, "-I", "-S", launcher.__file__, str(self._folder / "scratch")]
@@ -155,12 +157,13 @@ class NamespaceRuntime:
         processes.reap(self._keeper)
         shutil.rmtree(self._folder, ignore_errors=True)  # in case the keeper was killed
         self._end_agent()
+        self._tcp.close()
 
     def _set_up_tcp(self, stack: Stack) -> None:
         """A satellite's waits for its first command: all of 1,584 would take a second."""
         if stack not in self._with_tcp:
             with stack.entered():
-                _write_sysctls(tcp.sysctls())
+                _write_sysctls(self._tcp.sysctls)
             self._with_tcp.add(stack)
 
     def _end_agent(self) -> None:
