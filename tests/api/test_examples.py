@@ -9,8 +9,9 @@ import pytest
 EXAMPLES = Path(__file__).resolve().parents[2] / "examples"
 
 
-def lines_of(name):
-    done = subprocess.run([sys.executable, EXAMPLES / f"{name}.py"], capture_output=True, text=True)
+def lines_of(name, *arguments):
+    command = [sys.executable, EXAMPLES / f"{name}.py", *arguments]
+    done = subprocess.run(command, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     return done.stdout.splitlines()
 
@@ -53,3 +54,22 @@ def test_own_scheme_catches_the_attack_that_its_page_names(starveri, run_folder)
     scheme = ["--scheme", EXAMPLES / "own_scheme.py", "--attack", "skip-relay"]
     done = starveri("run", "demo", "--runtime", "namespaces", "-c", 2, "-i", 0.1, *scheme)
     assert "Lisbon -> Mumbai: 2 sent, 0 accepted, 2 rejected" in done.stdout, done.stderr
+
+
+@pytest.mark.live
+def test_cubic_and_bbr_are_compared_across_a_handover(tmp_path):
+    chart = tmp_path / "chart.svg"
+    lines = lines_of("cubic_and_bbr", "--seconds", "5", "--links", "ebpf", "--output", chart)
+    assert sum("made up" in line for line in lines) == 2 and "handovers at [5] s" in lines
+    rates = dict(re.findall(r"(\w+) on ebpf links: ([\d.]+) Mbit/s", "\n".join(lines)))
+    # No more than the made-up trace's highest rate. How much less depends on TCP and on the host.
+    assert rates.keys() == {"cubic", "bbr"} and all(0 < float(r) <= 12 for r in rates.values())
+    assert "ebpf links" in chart.read_text()
+
+
+def test_cubic_and_bbr_names_a_bad_trace(tmp_path):
+    (tmp_path / "rates.txt").write_text("5\n3\n")
+    command = [sys.executable, EXAMPLES / "cubic_and_bbr.py", "--bandwidth-trace", "rates.txt"]
+    done = subprocess.run(command, capture_output=True, text=True, cwd=tmp_path)
+    assert done.returncode == 1 and "rates.txt: line 2" in done.stderr
+    assert "Traceback" not in done.stderr
