@@ -30,7 +30,7 @@ enum {
 };
 
 struct frame {
-    struct handover about;
+    struct frame_info about;
     uint8_t bytes[];
 };
 
@@ -92,7 +92,7 @@ static int64_t sent_at_rate(struct channel *c, int64_t entered_ns, int64_t frame
 }
 
 int64_t link_transmit(struct channel *c, const int64_t *traces, const struct totals *totals,
-                      const struct handover *h) {
+                      const struct frame_info *h) {
     int64_t entered_ns = c->queue_entered_ns = MAX(h->time_ns, c->queue_entered_ns), sent_ns;
     note_lateness(c, entered_ns - h->time_ns, entered_ns);
     c->queue_free_at_ns = MAX(c->queue_free_at_ns, h->free_at_ns);
@@ -108,7 +108,7 @@ int64_t link_transmit(struct channel *c, const int64_t *traces, const struct tot
 
 /* Taking frames */
 
-static struct frame *new_frame(struct link_queue *q, const struct handover *h) {
+static struct frame *new_frame(struct link_queue *q, const struct frame_info *h) {
     bool has_room = q->count < MOST_HELD && q->held_bytes < MOST_HELD_BYTES;
     struct frame *f = has_room ? malloc(sizeof *f + h->bytes) : NULL;
     if (f) f->about = *h;
@@ -121,9 +121,9 @@ static void hold(struct link_queue *q, struct frame *f) {
     heap_push(q->heap, &q->count, (struct timer){f->about.time_ns, q->order++, f});
 }
 
-static void take_burst(struct link_queue *q, const struct handover *h, const uint8_t *bytes) {
+static void take_burst(struct link_queue *q, const struct frame_info *h, const uint8_t *bytes) {
     static uint8_t datagram[1 << 17];
-    struct handover part = *h;
+    struct frame_info part = *h;
     size_t index = 0;
     for (struct frame *f; h->task == SEGMENT && h->bytes <= sizeof datagram; index++) {
         part.bytes = (uint32_t)frame_segment(bytes, h->bytes, h->segment_bytes, index, datagram);
@@ -135,7 +135,7 @@ static void take_burst(struct link_queue *q, const struct handover *h, const uin
     q->totals->unsupported_frames += !index;
 }
 
-static void take(struct link_queue *q, const struct handover *h) {
+static void take(struct link_queue *q, const struct frame_info *h) {
     const uint8_t *bytes = (const uint8_t *)(h + 1);
     if (h->task >= SEGMENT) {
         take_burst(q, h, bytes);
@@ -158,7 +158,7 @@ static void empty_ring(struct link_queue *q) {
         const uint32_t *header = (const uint32_t *)(q->ring + at % q->ring_bytes);
         uint32_t length = __atomic_load_n(header, __ATOMIC_ACQUIRE);
         if (length & BPF_RINGBUF_BUSY_BIT) break;
-        const struct handover *h = (const struct handover *)(header + 2);
+        const struct frame_info *h = (const struct frame_info *)(header + 2);
         if (!(length & BPF_RINGBUF_DISCARD_BIT) && h->ifindex < q->channel_count) take(q, h);
         at += ((length & ~(uint32_t)BPF_RINGBUF_DISCARD_BIT) + BPF_RINGBUF_HDR_SZ + 7) / 8 * 8;
         __atomic_store_n(q->consumed, at, __ATOMIC_RELEASE);

@@ -64,7 +64,7 @@ enum task {
 };
 
 /* What a program hands the queue. The frame follows. */
-struct handover {
+struct frame_info {
     __s64 time_ns;
     __s64 free_at_ns; /* when the link has sent what the programs let through */
     __u32 ifindex, generation, bytes;

@@ -101,7 +101,7 @@ def test_the_clang_of_debian_12_builds_the_very_same_code(rebuilt):
 
 
 def test_python_lays_the_shared_tables_out_as_c_does(tmp_path):
-    kinds = {"channel": tables.ChannelRow, "totals": tables.Totals, "handover": tables.Handover}
+    kinds = {"channel": tables.ChannelRow, "totals": tables.Totals, "frame_info": tables.FrameInfo}
     claims = [f"sizeof(struct {name}) == {ctypes.sizeof(kind)}" for name, kind in kinds.items()]
     claims += [
         f"__builtin_offsetof(struct {name}, {field}) == {getattr(kind, field).offset}"

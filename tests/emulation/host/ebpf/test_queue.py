@@ -14,7 +14,7 @@ from scapy.utils import checksum
 from starveri.emulation.host.interface import Channel, Traces
 from starveri.emulation.host.links.ebpf import frames, queue
 from starveri.emulation.host.links.ebpf.links import set_channel
-from starveri.emulation.host.links.ebpf.tables import QUANTILES, ChannelRow, Handover, Totals
+from starveri.emulation.host.links.ebpf.tables import QUANTILES, ChannelRow, FrameInfo, Totals
 from starveri.scenario.model import BandwidthTrace, LinkQuality
 from starveri_agent.core.binding import core
 
@@ -90,28 +90,30 @@ def test_a_trace_delivers_as_if_it_were_played_line_by_line(code, seed):
     for _ in range(300):
         at_ns += draw.choice([0, MS - at_ns % MS, draw.randrange(4 * MS)])
         arrivals.append((at_ns, draw.choice([60, 700, 1514, 1814])))
-    found = [code.transmit(row, traces, ZERO_NS, Handover(at, bytes=size)) for at, size in arrivals]
+    found = [
+        code.transmit(row, traces, ZERO_NS, FrameInfo(at, bytes=size)) for at, size in arrivals
+    ]
     assert found == by_opportunities(arrivals, times_ms, quality.buffer_bytes)
 
 
 def test_a_trace_drops_what_would_wait_for_too_long(code):
     row, traces = link(Channel(LinkQuality(12), None, 0, most_wait_ms=5), [2, 20])
-    arrivals = (Handover(ZERO_NS + ms * MS, bytes=1514) for ms in (1, 3, 16))
+    arrivals = (FrameInfo(ZERO_NS + ms * MS, bytes=1514) for ms in (1, 3, 16))
     sent = [code.transmit(row, traces, ZERO_NS, frame) for frame in arrivals]
     assert sent == [ZERO_NS + 2 * MS, None, ZERO_NS + 20 * MS]
 
 
 def test_a_rate_sends_frames_in_turn_and_drops_at_the_tail(code):
     row, traces = link(Channel(LinkQuality(8, buffer_ms=3)))
-    sent = [code.transmit(row, traces, 0, Handover(ZERO_NS, bytes=1000)) for _ in range(4)]
+    sent = [code.transmit(row, traces, 0, FrameInfo(ZERO_NS, bytes=1000)) for _ in range(4)]
     assert sent == [ZERO_NS + MS, ZERO_NS + 2 * MS, ZERO_NS + 3 * MS, None]
     assert row.half_full_at_ns == ZERO_NS + 3 * MS and not row.late_ns
 
 
 def test_a_frame_that_the_host_brings_late_is_noted_and_not_dropped_for_that(code):
     row, traces = link(Channel(LinkQuality(8, buffer_ms=3)))
-    code.transmit(row, traces, 0, Handover(ZERO_NS + 50 * MS, bytes=1000))
-    assert code.transmit(row, traces, 0, Handover(ZERO_NS, bytes=1000)) == ZERO_NS + 52 * MS
+    code.transmit(row, traces, 0, FrameInfo(ZERO_NS + 50 * MS, bytes=1000))
+    assert code.transmit(row, traces, 0, FrameInfo(ZERO_NS, bytes=1000)) == ZERO_NS + 52 * MS
     assert row.late_ns == 50 * MS
 
 
@@ -124,7 +126,7 @@ def test_c_and_python_keep_the_same_account(seed):
     at_ns = ZERO_NS - 20 * MS
     for _ in range(500):
         at_ns += draw.randrange(-MS, 3 * MS)
-        frame = Handover(at_ns, draw.choice([0, at_ns + MS]), bytes=draw.randrange(14, 1815))
+        frame = FrameInfo(at_ns, draw.choice([0, at_ns + MS]), bytes=draw.randrange(14, 1815))
         sent_ns = Python.transmit(first, traces, ZERO_NS, frame)
         assert Compiled.transmit(second, traces, ZERO_NS, frame) == sent_ns
         assert bytes(first) == bytes(second)

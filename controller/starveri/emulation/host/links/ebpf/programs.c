@@ -128,8 +128,8 @@ INLINE bool lacks_checksum(struct __sk_buff *skb) {
     return before == after;
 }
 
-INLINE void copy_to_ring(struct __sk_buff *skb, struct handover *h, struct totals *t, __u32 room) {
-    struct handover *record = reserve(&ring, sizeof *h + room, 0);
+INLINE void copy_to_ring(struct __sk_buff *skb, struct frame_info *h, struct totals *t, __u32 room) {
+    struct frame_info *record = reserve(&ring, sizeof *h + room, 0);
     /* This is also the fence between the ring and `wakes_at_ns`. */
     __sync_fetch_and_add(record ? &t->handed : &t->ring_drops, 1);
     if (!record) return;
@@ -150,7 +150,7 @@ INLINE void copy_to_ring(struct __sk_buff *skb, struct handover *h, struct total
 }
 
 /* The frame itself ends here, which frees its sender's socket of it. */
-INLINE int hand_over(struct __sk_buff *skb, struct handover *h, struct totals *t) {
+INLINE int enqueue(struct __sk_buff *skb, struct frame_info *h, struct totals *t) {
     if (skb->len <= 256 || h->task == REFUSE)
         copy_to_ring(skb, h, t, 256);
     else if (skb->len <= 2048)
@@ -218,7 +218,7 @@ INLINE bool book(const struct channel *c, __u32 ifindex, __s64 start_ns, __s64 e
 }
 
 /* Adds the time at the link's rate, or else leaves the frame to the exact queue. */
-INLINE void transmit(struct channel *c, struct flow *flow, struct handover *h, __u32 bytes) {
+INLINE void transmit(struct channel *c, struct flow *flow, struct frame_info *h, __u32 bytes) {
     __s64 arrived_ns = h->time_ns, wire_ns = (__s64)((__u64)(bytes * c->ps_per_byte) / 1000);
     bool is_in_order = arrived_ns >= c->entered_ns, was_queueing = arrived_ns < c->queue_until_ns;
     __s64 free_at_ns = is_in_order ? c->free_at_ns : flow->sent_ns;
@@ -249,7 +249,7 @@ INLINE int cross(struct __sk_buff *skb, struct channel *c, __u32 ifindex, __s64 
     if (headers && !c->is_impaired && !c->is_observed) return GO_ON;
     struct totals *t = row(&totals, 0);
     if (!t) return TC_ACT_SHOT;
-    struct handover h = {entered_ns, .ifindex = ifindex, .generation = c->generation};
+    struct frame_info h = {entered_ns, .ifindex = ifindex, .generation = c->generation};
     h.is_for_neighbour = !headers;
     if (skb->gso_size) {
         struct bpf_sock *socket = skb->sk;
@@ -276,7 +276,7 @@ INLINE int cross(struct __sk_buff *skb, struct channel *c, __u32 ifindex, __s64 
         *time_ns = h.time_ns;
         if (h.task == HOLD && headers && !c->is_observed) return GO_ON;
     }
-    return hand_over(skb, &h, t);
+    return enqueue(skb, &h, t);
 }
 
 /* The programs */

@@ -32,7 +32,7 @@ from starveri.emulation.host.links.ebpf.tables import (
     SEGMENT,
     TRANSMIT,
     ChannelRow,
-    Handover,
+    FrameInfo,
     Ring,
     Tables,
 )
@@ -45,7 +45,7 @@ _LATE_NS, _REMEMBERED_NS, _LONGEST_SLEEP_NS = 5 * 10**6, 10**9, 10**8
 _CLOSED_AT_ONCE = 64  # the kernel takes milliseconds to close a packet socket
 
 
-def transmit(row: ChannelRow, traces: Sequence[int], zero_ns: int, frame: Handover) -> int | None:
+def transmit(row: ChannelRow, traces: Sequence[int], zero_ns: int, frame: FrameInfo) -> int | None:
     """When the link has sent a frame that has reached its buffer. None drops it."""
     # One that the host has brought late takes its turn behind those that were there in time.
     entered_ns = row.queue_entered_ns = max(frame.time_ns, row.queue_entered_ns)
@@ -83,7 +83,7 @@ class Queue:
         self._channels, self._totals = tables.channels, tables.totals
         self._traces = memoryview(tables.traces).cast("B").cast("q")
         self._ring, self._sockets = ring, sockets
-        self._heap: list[tuple[int, int, Handover, bytes]] = []
+        self._heap: list[tuple[int, int, FrameInfo, bytes]] = []
         self._order = count()
 
     def serve(self, control_fd: int) -> None:
@@ -105,7 +105,7 @@ class Queue:
             if control_fd in ready:
                 return
 
-    def _take(self, about: Handover, frame: bytes) -> None:
+    def _take(self, about: FrameInfo, frame: bytes) -> None:
         if about.task >= SEGMENT:
             parts = frames.segments(frame, about.segment_bytes) if about.task == SEGMENT else []
         else:
@@ -119,7 +119,7 @@ class Queue:
             else:
                 self._totals.full_drops += 1
 
-    def _release(self, about: Handover, frame: bytes) -> None:
+    def _release(self, about: FrameInfo, frame: bytes) -> None:
         row, totals = self._channels[about.ifindex], self._totals
         if about.generation != row.generation:  # its link has gone
             return

@@ -43,7 +43,7 @@ class Totals(ctypes.Structure):
     )
 
 
-class Handover(ctypes.Structure):
+class FrameInfo(ctypes.Structure):
     _fields_ = _fields(
         (c_int64, "time_ns free_at_ns"),
         (c_uint32, "ifindex generation bytes"),
@@ -79,7 +79,7 @@ class Ring:
         if self.address == -1:
             raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()))
 
-    def take(self) -> list[tuple[Handover, bytes]]:
+    def take(self) -> list[tuple[FrameInfo, bytes]]:
         records, end = [], c_uint64.from_address(self.address).value
         while self.consumed.value < end:
             at = self.address + mmap.PAGESIZE + self.consumed.value % RING_BYTES
@@ -87,7 +87,7 @@ class Ring:
             if flags & 2:  # it is still being written
                 break
             if not flags:
-                about = Handover.from_buffer_copy(Handover.from_address(at + 8))
+                about = FrameInfo.from_buffer_copy(FrameInfo.from_address(at + 8))
                 records.append(
                     (about, ctypes.string_at(at + 8 + ctypes.sizeof(about), about.bytes))
                 )
