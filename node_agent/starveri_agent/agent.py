@@ -64,11 +64,13 @@ class Agent:
         self._on_readable[descriptor] = on_readable
         self._poller.register(descriptor, select.EPOLLIN)
 
-    def _report(self, report: messages.Report) -> None:
+    def _report(self, report: messages.Report | messages.Behind) -> None:
         if self._channel.backlog_bytes < _MAX_BACKLOG_BYTES:
             self._channel.queue(report)
         else:
             self._unreported += 1
+        if isinstance(report, messages.Behind):  # another agent may soon reject the packet
+            self._channel.flush()
 
     def _obey(self) -> None:
         if time.monotonic() > self._swept_s + memory.SWEEP_PERIOD_S:

@@ -14,7 +14,7 @@ from netfilterqueue import NetfilterQueue, Packet
 
 from starveri_agent.constants import AGENT_IFINDEX, AGENT_QUEUE, SO_SNDBUFFORCE
 from starveri_agent.marks import TIME_MARK, marked_us, time_mark
-from starveri_agent.messages import PacketReport, RefusalReport, Report, Work
+from starveri_agent.messages import Behind, PacketReport, RefusalReport, Report, Work
 from starveri_agent.node import LINK_FULL, NO_FLOW, SENT, Node
 from starveri_agent.protocol import icmp, ipv4, ipv6, option, probe
 from starveri_agent.protocol.addresses import node_address
@@ -26,7 +26,10 @@ _SO_TIMESTAMP = 29
 _LONGEST_WAIT_US = 10_000_000
 _MOST_HELD = 1 << 16
 _LATE_US = 5000
+_BEHIND_US, _BEHIND_PERIOD_US = 1000, 100_000
 _PROBE = bytes([probe.NEXT_HEADER])
+
+Reporter = Callable[[Report | Behind], None]
 
 
 def monotonic_us() -> int:
@@ -49,7 +52,7 @@ class Datapath:
         self,
         node: Node,
         reports: list[Report],
-        report: Callable[[Report], None],
+        report: Reporter,
         carries_ipv4: bool,
     ) -> None:
         """`reports` is where the node puts them."""
@@ -58,6 +61,7 @@ class Datapath:
         self._address = node_address(node.identity.node)
         self._clock_offset_us, self._absorbs_processing = 0, False
         self._handled = self._busy_ns = self._unsent = self._late = self._shed = 0
+        self._told_late_us = self._told_at_us = 0
         self._raw = socket.socket(socket.AF_INET6, socket.SOCK_RAW, socket.IPPROTO_RAW)
         self._raw.setblocking(False)
         self._raw.bind((socket.inet_ntop(socket.AF_INET6, self._address), 0))
@@ -120,11 +124,23 @@ class Datapath:
                 self.send(onward, due_us + ahead_us)
             else:
                 self.send(onward)
+            self._note_lateness(due_us, self.now_us())
         self._pass_reports_on(packet, arrived_us, self.now_us())
         if not is_probe:
             self._handled += 1
             self._late += now_us - due_us > _LATE_US
             self._busy_ns += 1000 * (self.now_us() - now_us)
+
+    def _note_lateness(self, due_us: int, left_us: int) -> None:
+        late_us = left_us - due_us
+        is_news = late_us > self._told_late_us or left_us > self._told_at_us + _BEHIND_PERIOD_US
+        if late_us > _BEHIND_US and is_news:
+            self._told_late_us, self._told_at_us = (
+                late_us + late_us // 4,
+                left_us,
+            )  # so few are news
+            node = self.node.identity.node
+            self._report(Behind(node, self._told_late_us, self._absorbs_processing))
 
     def _pass_reports_on(self, packet: bytes, arrived_us: int, done_us: int) -> None:
         while self._reports:

@@ -107,6 +107,13 @@ class Synced(Message):
     unreported: int
 
 
+class Behind(Message):
+    """A packet left a node over 1 ms late. Of many in a row, only some are told."""
+
+    late_us: int
+    is_backdated: bool  # its time on the next link counts from when it should have left
+
+
 class PacketReport(Message):
     """A packet was sent, accepted or rejected."""
 
@@ -149,4 +156,4 @@ _SessionCommand = LearnKey | ForgetKey | Join | Leave | SetLimits | SetSendingRu
 NodeCommand = SetClock | _SessionCommand | SendProbe | SendPacket | SendUnreachable
 Command = Serve | Sync | NodeCommand
 Report = PacketReport | TrafficReport | RefusalReport | ProbeReport
-Answer = Serving | CannotServe | Synced | Report
+Answer = Serving | CannotServe | Synced | Behind | Report

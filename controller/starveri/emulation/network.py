@@ -35,7 +35,8 @@ from starveri.emulation.scheduling.topology import Topology, traces_of
 from starveri.emulation.schemes import Scheme, header_room_bytes
 from starveri.emulation.software.convergence import Convergence
 from starveri.emulation.software.software import Software
-from starveri.emulation.telemetry.health import Health, thin_margin_warning
+from starveri.emulation.telemetry.blame import Blame
+from starveri.emulation.telemetry.health import Health, late_packet_warnings
 from starveri.emulation.telemetry.ledger import Ledger, Totals
 from starveri.emulation.telemetry.results import PingResult
 from starveri.emulation.telemetry.status import Status
@@ -47,6 +48,7 @@ from starveri.scenario.model import Flow, LinkQuality, Outage, Place, Scenario
 from starveri_agent.messages import RefusalReport, Report, SetClock
 from starveri_agent.node import NO_FLOW
 
+_CHECK_PERIOD_S = 1.0
 _PROBE_PATIENCE_S = 3.0
 _DAEMON_PATIENCE_S = 10.0
 
@@ -123,13 +125,11 @@ class Network:
         self._outbox = Outbox(host)
         parts = self.clock, host, self.nodes, self._topology, self._outbox
         self._scheduler = Scheduler(constellation, setup.planner, setup.scheme, *parts)
-        self.ledger = Ledger(
-            self.clock, self._scheduler.prober, self._scheduler.sessions, host.is_queueing
-        )
+        self._plain = PlainRoutes(host, self.nodes, self._topology, scenario, verifies)
+        blame = Blame(self._scheduler, self._plain.with_programs)
+        self.ledger = Ledger(self.clock, self._scheduler.prober, self._scheduler.sessions, blame)
         self._status = Status(self._scheduler, self.ledger)
         self._first_packets = FirstPackets(host, self._make_way, self.ledger.note, self.on_failure)
-
-        self._plain = PlainRoutes(host, self.nodes, self._topology, scenario, verifies)
         self.software = Software(host, self.nodes, self._topology, self._watch, setup.say)
         resources.callback(self.software.close)
 
@@ -223,9 +223,7 @@ class Network:
     def health(self) -> dict[str, Any]:
         drops, links, work = self.host_health()
         report = self._health.report(drops, links, work.values())
-        if late := self.ledger.late_on_thin_margins():
-            warning = thin_margin_warning(late, self.backends.links, self.backends.datapath)
-            report["warnings"].append(warning)
+        report["warnings"] += late_packet_warnings(self.ledger.rejections, *self.backends[1:])
         report["warnings"] += self.software.warnings()
         report["warnings"] += [
             warning for host in self.host.machines() for warning in host.warnings
@@ -443,7 +441,7 @@ class Network:
         try:
             while not self._is_ending and self._failure is None:
                 due_us = self.clock.start_us(self._scheduler.index + 1)
-                self._wake.wait(max(due_us - self.clock.now_us(), 0) / 1e6)
+                self._wake.wait(min(max(due_us - self.clock.now_us(), 0) / 1e6, _CHECK_PERIOD_S))
                 self._wake.clear()
                 with self.lock:
                     if not self._is_ending:
@@ -459,6 +457,7 @@ class Network:
             self._replan()
         now_us = self.clock.now_us()
         if now_us < due_us:
+            self.host.check()
             return
         started_s, index = time.perf_counter(), self.clock.step_at(now_us)
         skipped = index - self._scheduler.index - 1

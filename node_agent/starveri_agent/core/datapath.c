@@ -36,6 +36,8 @@ enum {
     LONGEST_WAIT_US = 10000000,
     MOST_PROCESSING_US = 1000, /* any longer, and the thread was interrupted */
     LATE_US = 5000,
+    BEHIND_US = 1000,
+    BEHIND_PERIOD_US = 100000,
     /* A host that is this far behind takes nothing new from programs, so that TCP slows down. */
     SHED_AFTER_US = 100000,
     REORDER_US = 1000,
@@ -54,6 +56,7 @@ struct datapath {
     uint32_t id;
     int queue_fd, raw_fd, raw_ipv4_fd; /* the last is -1 on a satellite */
     struct worker *worker;
+    int64_t told_late_us, told_at_us;
 };
 
 struct held {
@@ -95,7 +98,8 @@ struct event {
     uint16_t bytes, plain_bytes;
 };
 
-/* All that is said of most packets. `age_us` is -1 for one that was sent. */
+/* All that is said of most packets. `age_us` is -1 for one that was sent. With -2 it tells only
+ * that the node is behind, by `mark` microseconds. */
 struct tally {
     uint32_t node, session, mark;
     int32_t age_us;
@@ -165,6 +169,15 @@ static void report(struct held *h, const struct verdict *v, uint8_t *out, int64_
         .plain_bytes = (uint16_t)plain.iov_len,
     };
     append(0, (struct iovec[]){{&event, sizeof event}, packet, plain}, 3, v->outcome == FOR_PYTHON);
+}
+
+static void note_lateness(struct datapath *d, int64_t due_us, int64_t left_us) {
+    int64_t late_us = left_us - due_us;
+    bool is_news = late_us > d->told_late_us || left_us > d->told_at_us + BEHIND_PERIOD_US;
+    if (late_us <= BEHIND_US || !is_news) return;
+    d->told_late_us = late_us + late_us / 4, d->told_at_us = left_us; /* so that few are news */
+    struct tally tally = {d->id, 0, (uint32_t)MIN(d->told_late_us, UINT32_MAX), -2};
+    append(1, &(struct iovec){&tally, sizeof tally}, 1, true);
 }
 
 /* Holding */
@@ -306,7 +319,7 @@ static void release(struct worker *w, struct datapath *d, struct held **due, int
         d->handled += o->verdict.outcome != FOR_PYTHON;
         d->late += o->verdict.outcome != FOR_PYTHON && waited_us > LATE_US;
     }
-    int64_t done_us = now_us();
+    int64_t done_us = now_us(), first_due_us = end > w->out ? w->out->held->due_us : 0;
     unsigned sending = 0;
     for (o = w->out; o < end; free(o++->held)) {
         uint32_t since_us = (uint32_t)o->leaves_us % MARK_PERIOD_US;
@@ -322,7 +335,11 @@ static void release(struct worker *w, struct datapath *d, struct held **due, int
         d->unsent += sent < 1; /* no route, a full link or a failed one */
         at += sent < 1 ? 1 : (unsigned)sent;
     }
-    if (sending) d->busy_ns += clock_ns(CLOCK_MONOTONIC) - began_ns;
+    if (sending) {
+        int64_t ended_ns = clock_ns(CLOCK_MONOTONIC);
+        d->busy_ns += ended_ns - began_ns;
+        note_lateness(d, first_due_us, ended_ns / 1000);
+    }
     pthread_mutex_unlock(&d->lock);
 }
 

@@ -4,12 +4,11 @@ import ctypes
 import mmap
 import os
 import struct
-from collections.abc import Callable
 from contextlib import suppress
 
 from starveri_agent.core.binding import FOR_PYTHON, OUTCOMES, CompiledNode, core
-from starveri_agent.datapath import Datapath
-from starveri_agent.messages import Report, TrafficReport, Work
+from starveri_agent.datapath import Datapath, Reporter
+from starveri_agent.messages import Behind, Report, TrafficReport, Work
 from starveri_agent.protocol.session import Route
 
 # These mirror datapath.c.
@@ -26,7 +25,7 @@ class CompiledDatapath(Datapath):
 
     node: CompiledNode
 
-    def __init__(self, node: int, report: Callable[[Report], None], carries_ipv4: bool) -> None:
+    def __init__(self, node: int, report: Reporter, carries_ipv4: bool) -> None:
         reports: list[Report] = []
         super().__init__(CompiledNode(node, reports.append), reports, report, carries_ipv4)
         raw_ipv4_fd = self._raw_ipv4.fileno() if self._raw_ipv4 else -1
@@ -61,7 +60,7 @@ class CompiledDatapath(Datapath):
 class Workers:
     """`wake_fd` can be read when `collect` has something urgent, or its first in a while."""
 
-    def __init__(self, report: Callable[[Report], None]) -> None:
+    def __init__(self, report: Reporter) -> None:
         self.wake_fd = os.eventfd(0, os.EFD_NONBLOCK | os.EFD_CLOEXEC)
         self.unreported = ctypes.c_int64()
         self._report = report
@@ -96,13 +95,11 @@ class Workers:
         with suppress(BlockingIOError):
             os.eventfd_read(self.wake_fd)
         events, at = self._take(_EVENTS), 0
-        while at < len(events):
-            *event, packet_bytes, plain_bytes = _EVENT.unpack_from(events, at)
-            plain_at = at + _EVENT.size + packet_bytes
-            packet, at = events[at + _EVENT.size : plain_at], plain_at + plain_bytes
-            self._datapaths[event[2]].finish(tuple(event), packet, events[plain_at:at])
         reports: dict[tuple[int, int], TrafficReport] = {}
         for node, session, mark, age_us in _TALLY.iter_unpack(self._take(_TALLIES)):
+            if age_us == -2:  # before the events, among which may be the rejection that it explains
+                self._report(Behind(node, mark, True))
+                continue
             if (report := reports.get((node, session))) is None:
                 report = reports[node, session] = TrafficReport(node, session, 0, [], 0)
             if age_us == -1:
@@ -110,6 +107,11 @@ class Workers:
             else:
                 report.accepted_marks.append(mark)
                 report.total_delay_us += age_us
+        while at < len(events):
+            *event, packet_bytes, plain_bytes = _EVENT.unpack_from(events, at)
+            plain_at = at + _EVENT.size + packet_bytes
+            packet, at = events[at + _EVENT.size : plain_at], plain_at + plain_bytes
+            self._datapaths[event[2]].finish(tuple(event), packet, events[plain_at:at])
         for report in reports.values():
             self._report(report)
         return bool(events or reports) or not core().logs_await()

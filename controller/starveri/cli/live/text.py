@@ -45,7 +45,7 @@ def _verdict(result: PingResult) -> str:
         return f"refused at {result.rejected_at}: {result.verdict}"
     text = f"REJECTED at {result.rejected_at}: {result.verdict}"
     leg = result.rejected_leg
-    is_late = result.verdict in ("detour", "congested", "thin-margin")
+    is_late = result.verdict in ("detour", "congested", "thin-margin", "host-late")
     if is_late and leg is not None and leg < len(result.legs_ms):
         which = "the uplink" if result.legs_ms == (result.uplink_ms,) else f"leg {leg}"
         # The cheapest detour is over its limit by only the guard, which can be microseconds.

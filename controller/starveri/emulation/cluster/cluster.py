@@ -202,6 +202,9 @@ class Cluster:
         is_limited = any(c.quality.bandwidth_mbps for link in links if link for c in link.channels)
         return is_limited and any(self._answers("is_queueing", path))
 
+    def lateness_ms(self, path: tuple[int, ...]) -> float:
+        return float(sum(self._answers("lateness_ms", path)))
+
     def routes(self, node: int) -> list[tuple[str, int]]:
         return list(self._of_node(node, "routes", node))
 
@@ -245,6 +248,7 @@ class Cluster:
         parts = self._results([self._ask(h, "health", set(own[h])) for h in self._hosts()])
         drops = {key: sum(part.drops[key] for part in parts) for key in _DROPS}
         links = {key: sum(part.links[key] for part in parts) for key in _LINK_COUNTS}
+        links["overloaded_s"] = max((part.links["overloaded_s"] for part in parts), default=0)
         late_ms = sum(part.links["mean_lateness_ms"] * part.links["crossings"] for part in parts)
         links["mean_lateness_ms"] = late_ms / max(links["crossings"], 1)
         return HostHealth(drops, links, {n: w for part in parts for n, w in part.work.items()})

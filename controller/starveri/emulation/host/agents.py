@@ -2,19 +2,32 @@
 
 import threading
 import time
+from collections import defaultdict, deque
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from itertools import count
 
 from starveri.emulation.host.interface import HostEvents
 from starveri.emulation.host.kernel.stack import Stack
+from starveri.emulation.host.links.backend import LATENESS_MEMORY_S
 from starveri.emulation.host.poller import Poller
 from starveri.emulation.host.runtimes.runtime import Runtime
 from starveri.errors import StarVeriError
 from starveri_agent.channel import Channel
-from starveri_agent.messages import Answer, CannotServe, Command, Serve, Serving, Sync, Synced, Work
+from starveri_agent.messages import (
+    Answer,
+    Behind,
+    CannotServe,
+    Command,
+    Serve,
+    Serving,
+    Sync,
+    Synced,
+    Work,
+)
 
 _START_PATIENCE_S = 120
+_KEPT_DELAYS = 64
 _SERVED_AT_ONCE = 32  # waking a shared agent for each node would slow the start
 # An agent that leaves this much unread has hung, and is treated as lost.
 _MAX_BACKLOG_BYTES = 16 << 20
@@ -43,6 +56,9 @@ class Agents:
         self._public_keys: dict[int, bytes] = {}
         self._unflushed: set[_Agent] = set()
         self._tokens = count(1)
+        self._behind: defaultdict[int, deque[tuple[float, Behind]]] = defaultdict(
+            lambda: deque(maxlen=_KEPT_DELAYS)
+        )
 
     def serve(self, node: int, stack: Stack, carries_ipv4: bool) -> None:
         """Have an agent serve the node, under a new identity."""
@@ -103,6 +119,13 @@ class Agents:
             self._agents = [agent for agent in self._agents if not agent.is_lost]
         return [node for agent in lost for node in agent.nodes]
 
+    def lateness_ms(self, node: int, can_make_up: bool) -> float:
+        """The longest that a packet has lately waited for the node's agent, at a leg's cost."""
+        since_s = time.monotonic() - LATENESS_MEMORY_S
+        recent = (each for at_s, each in [*self._behind.get(node, ())] if at_s > since_s)
+        counted = (each.late_us for each in recent if not (can_make_up and each.is_backdated))
+        return max(counted, default=0) / 1000
+
     @property
     def unreported(self) -> int:
         return sum(agent.unreported for agent in self._agents)
@@ -141,6 +164,8 @@ class Agents:
                 case Synced():
                     agent.answered, agent.unreported = message.token, message.unreported
                     self.work.update(message.work)
+                case Behind():
+                    self._behind[message.node].append((time.monotonic(), message))
                 case _:
                     self._events.on_report(message)
         self._changed.notify_all()

@@ -254,6 +254,9 @@ class Host(Protocol):
     def is_queueing(self, path: tuple[int, ...]) -> bool:
         """Whether a link on it has lately had half of its buffer full."""
 
+    def lateness_ms(self, path: tuple[int, ...]) -> float:
+        """The most that the host has lately added to a leg's time, as far as it has measured."""
+
     def send(self, commands: Sequence[NodeCommand]) -> None:
         """It never waits for an agent."""
 
@@ -286,7 +289,7 @@ class Host(Protocol):
     def link_traffic(self, node: int, neighbour: int) -> LinkTraffic: ...
 
     def check(self) -> None:
-        """Called at each step. Raises if links have stopped working."""
+        """Called at each step, and at least once a second. Raises if links have stopped working."""
 
     def health(self, nodes: set[int]) -> HostHealth:
         """Drops are counted on those nodes alone, as each takes a while."""

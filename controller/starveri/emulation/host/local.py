@@ -24,6 +24,7 @@ from starveri.emulation.host.interface import (
 from starveri.emulation.host.kernel.route_monitor import RouteMonitor
 from starveri.emulation.host.kernel.stack import Stack
 from starveri.emulation.host.links.veths import Veths
+from starveri.emulation.host.overload import Overload
 from starveri.emulation.host.poller import Poller
 from starveri.emulation.host.runtimes.namespaces import NamespaceRuntime
 from starveri.emulation.host.runtimes.runtime import Runtime
@@ -65,6 +66,7 @@ class LocalHost:
         self.add_names, self.config_path = self.runtime.add_names, self.runtime.config_path
         self.write_config, self.sniff_only = self.runtime.write_config, sniffer.sniff_only
         self._swept_s = time.monotonic()
+        self._overload = Overload(self._delivered_to_programs)
 
     @staticmethod
     def now_us() -> int:
@@ -119,6 +121,16 @@ class LocalHost:
             return any(self.links.is_queueing(*hop) for hop in pairwise(path))
         return False
 
+    def lateness_ms(self, path: tuple[int, ...]) -> float:
+        # The next link makes up for an agent's wait, unless a user's rule could have caused it.
+        can_make_up = self._settings.backends.links != "netem" and not (
+            path[0] in self._with_programs and path[0] < self._settings.router_count
+        )
+        of_agent_ms = self._agents.lateness_ms(path[0], can_make_up)
+        with suppress(KeyError, OSError):
+            return of_agent_ms + sum(self.links.lateness_ms(*hop) for hop in pairwise(path))
+        return of_agent_ms
+
     def command_prefix(self, node: int) -> list[str]:
         return self.runtime.command_prefix(node, self.stacks[node])
 
@@ -147,6 +159,7 @@ class LocalHost:
 
     def check(self) -> None:
         self.links.delay.health()
+        self._overload.sample()
         if time.monotonic() > self._swept_s + memory.SWEEP_PERIOD_S:
             self._swept_s = time.monotonic()
             memory.return_free_pages()
@@ -157,7 +170,14 @@ class LocalHost:
         drops["queue_drops"] += sum(of_node.shed for of_node in work.values())
         drops["unsent"] = sum(of_node.unsent for of_node in work.values())
         drops["unreported"] = self._agents.unreported
-        return HostHealth(drops, self.links.delay.health(), work)
+        self._overload.sample()
+        links = self.links.delay.health() | {"overloaded_s": self._overload.total_s}
+        return HostHealth(drops, links, work)
+
+    def _delivered_to_programs(self) -> int:
+        with suppress(KeyError, OSError):  # a node is being replaced
+            return sum(map(self.delivered_packets, self._with_programs & self.stacks.keys()))
+        return 0
 
     def _serve(self, node: int) -> None:
         carries_ipv4 = node_setup.is_guarded(self._specs[node], self._settings)

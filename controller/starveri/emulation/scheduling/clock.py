@@ -36,6 +36,10 @@ class Clock:
         """The host's time at which the scenario's was 0."""
         return _START_US - self.offset_us - round(self.at_s * 1e6)
 
+    def since_zero_us(self, step: int) -> int:
+        """When a step begins, from `scenario_zero_us`. It keeps rising when the scenario loops."""
+        return round(self.at_s * 1e6) + step * self.step_us
+
     def step_at(self, time_us: int) -> int:
         return max((time_us - _START_US) // self.step_us, 0)
 

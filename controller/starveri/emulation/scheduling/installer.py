@@ -33,6 +33,7 @@ class Installer:
     def install(self, session: Session, ground_delays_ms: Mapping[Pair, float]) -> None:
         """The delays are of every ground link that is in view."""
         self.used_nodes |= session.nodes
+        session.has_chosen_hops = any(dst == session.route.dst for _, dst in self._next_hops)
         for ends in session.links:
             self._topology.acquire(ends, ground_delays_ms)
         routes = [*self._labels(session), *_routes_back(session)]

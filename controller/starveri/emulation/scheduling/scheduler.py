@@ -163,6 +163,16 @@ class Scheduler:
     def _risk_satellites(self) -> set[int]:
         return {s for step in self._steps.values() for s in step.snapshot.risk_satellites}
 
+    def _handover_outages_us(self) -> dict[int, tuple[int, int]]:
+        """Each place's present or next one, in microseconds since the traces' zero."""
+        outages_us = {}
+        for index in sorted(self._steps.keys() & self._window(), reverse=True):
+            access, start_us = self._steps[index].snapshot.access, self.clock.since_zero_us(index)
+            for place in access.rows:
+                if outage_us := round(access.outage_s(place) * 1e6):
+                    outages_us[self.nodes.of_place[place]] = start_us, start_us + outage_us
+        return outages_us
+
     def _window(self) -> range:
         ahead = math.ceil(LOOKAHEAD_S / self.clock.scenario.step_s)
         return range(self.index, self.index + ahead + 1)
@@ -192,6 +202,8 @@ class Scheduler:
                     self._issue_limits(step, direction, legs)
             self._steps[step.index] = step
         self.host.sniff_only(self._risk_satellites())
+        if self.clock.scenario.ground.handover_outage_s:
+            self.topology.set_handovers(self._handover_outages_us())
         paces = self.scheme == "starveri" and self.topology.links.have_bandwidths
         legs_in_use = self._legs(self._steps.values()) if paces else []
         self.topology.limit_buffers(

@@ -1,5 +1,6 @@
 """One direction of a flow while its path stays the same, as the controller sees it."""
 
+import math
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -101,6 +102,7 @@ class Session:
     key: Hashable
     limits: dict[int, StepLimits] = field(default_factory=dict)  # by step
     tap_links: tuple[Path, ...] = ()  # under a baseline, where a tap need not be at a leg's end
+    has_chosen_hops: bool = False  # a user's next hops may lead its packets astray
 
     @property
     def members(self) -> set[int]:
@@ -110,6 +112,18 @@ class Session:
     @property
     def taps(self) -> tuple[Tap, ...]:
         return self.sabotage.taps if self.sabotage else ()
+
+    @property
+    def first_attacked_leg(self) -> float:
+        """Up to that leg its packets are honest. It is infinite if nobody attacks it."""
+        if not self.sabotage:
+            return math.inf
+        legs = [tap.leg for tap in self.taps]
+        if detour := self.detour:
+            legs.append(detour.leg if detour.first_leg is None else detour.first_leg)
+        # A tap on leg 0 may be on the uplink, which results count into that leg.
+        first = min(legs, default=UPLINK)
+        return first if first > 0 else UPLINK
 
     @property
     def advertiser(self) -> int | None:

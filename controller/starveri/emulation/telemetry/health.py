@@ -2,9 +2,10 @@
 
 import statistics
 from array import array
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from typing import Any
 
+from starveri.emulation.telemetry.blame import HOST_LATE, THIN_MARGIN
 from starveri.emulation.telemetry.results import PingResult
 from starveri_agent.messages import Work
 
@@ -24,14 +25,41 @@ def spread(values: Sequence[float]) -> dict[str, float] | None:
     return {"median": statistics.median(ordered), "p99": p99, "max": ordered[-1]}
 
 
-def thin_margin_warning(late_packets: int, links: str, datapath: str) -> str:
+def late_packet_warnings(rejections: Callable[[str], int], links: str, datapath: str) -> list[str]:
     is_fastest = (links, datapath) == ("ebpf", "compiled")
     fix = "a less busy host" if is_fastest else "--links ebpf and --datapath compiled"
-    return (
-        f"a thin margin did not hold with {links} links and the {datapath}"
-        f" datapath. Packets that were too late though nobody attacked them: {late_packets}."
-        f" Use {fix}, or raise least_margin_ms"
-    )
+    warnings = []
+    if late_packets := rejections(THIN_MARGIN):
+        warnings.append(
+            f"a thin margin did not hold with {links} links and the {datapath}"
+            f" datapath. Packets that were too late though nobody attacked them: {late_packets}."
+            f" Use {fix}, or raise least_margin_ms"
+        )
+    if late_packets := rejections(HOST_LATE):
+        warnings.append(
+            f"the host fell behind with {links} links and the {datapath} datapath. Packets that it"
+            f" made too late, and that were rejected as {HOST_LATE}: {late_packets}. Use {fix}"
+        )
+    return warnings
+
+
+def _limit_warnings(drops: dict[str, int], links: dict[str, float]) -> Iterator[str]:
+    """Where the emulator, and no link, decided what got through."""
+    if dropped := drops["queue_drops"] + round(links.get("overflow_drops", 0)):
+        yield (
+            f"the host fell behind: {dropped} packets found a queue full, so the emulator limited"
+            " their flows' rate"
+        )
+    if overloaded_s := links.get("overloaded_s"):
+        yield (
+            f"the emulator limited flows' rate: for {overloaded_s:.0f} s, forwarding left a"
+            " processor core no time to spare. Give the links a lower bandwidth"
+        )
+    if frames := links.get("unsupported_frames"):
+        yield (
+            f"links dropped {frames:.0f} frames of a kind that their back end cannot carry."
+            " See docs/data-plane.md"
+        )
 
 
 class _Latest:
@@ -95,10 +123,7 @@ class Health:
                 f"the host fell behind: {self.late_steps} of {self.steps} steps began more than"
                 f" {self._late_ms:g} ms late, and {self.skipped_steps} were skipped"
             )
-        if drops["queue_drops"]:
-            warnings.append(
-                f"the host fell behind: {drops['queue_drops']} packets found a queue full"
-            )
+        warnings += _limit_warnings(drops, links)
         if links.get("late_crossings", 0) > _TOLERATED_LATE_SHARE * links.get("crossings", 0):
             warnings.append(
                 f"the host fell behind: {links['late_crossings']} of {links['crossings']} packets"

@@ -2,7 +2,7 @@
 
 import threading
 from collections import Counter, defaultdict, deque
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Generic, TypeVar
 
@@ -10,6 +10,7 @@ from starveri.emulation.attacks.copies import read_copy_address
 from starveri.emulation.scheduling.clock import MAX_FLIGHT_US, Clock
 from starveri.emulation.scheduling.prober import Prober
 from starveri.emulation.scheduling.session import Session, from_the_ground
+from starveri.emulation.telemetry.blame import HOST_LATE, THIN_MARGIN, Blame
 from starveri_agent.messages import PacketReport, ProbeReport, RefusalReport, Report, TrafficReport
 from starveri_agent.node import ACCEPTED, SENT, packet_mark
 from starveri_agent.protocol import icmp, ipv6, option, sealing
@@ -17,7 +18,6 @@ from starveri_agent.protocol.addresses import UPLINK, node_of, read_label
 from starveri_agent.protocol.timing import elapsed_us
 from starveri_agent.protocol.verdict import Reason
 
-CONGESTED, THIN_MARGIN = "congested", "thin-margin"
 _RECENT_VERDICTS = 500
 _Key = TypeVar("_Key")
 _Value = TypeVar("_Value")
@@ -121,19 +121,19 @@ class Ledger:
         clock: Clock,
         prober: Prober,
         sessions: Mapping[int, Session],
-        is_queueing: Callable[[tuple[int, ...]], bool],
+        blame: Blame,
     ) -> None:
         self.lock = threading.RLock()
         self.totals: defaultdict[tuple[int, int], Totals] = defaultdict(Totals)
         self.rejected_without_plan: Counter[str] = Counter()
         self.recent: deque[Verdict] = deque(maxlen=_RECENT_VERDICTS)
         self._clock, self._prober, self._sessions = clock, prober, sessions
-        self._is_queueing = is_queueing
+        self._blame = blame
         self._accepted = _RecentMarks()
         self._pings: dict[int, defaultdict[tuple[int, int], PacketRecord]] = {}
         # By session and mark.
         self._in_risk, self._copied = (_Recent[tuple[int, int], bool]() for _ in range(2))
-        self._put_down_to_margin = _Recent[tuple[int, int], Verdict]()
+        self._excused = _Recent[tuple[int, int], Verdict]()
         self._sealed = _Recent[int, PacketRecord]()  # by fingerprint
 
     def follow_ping(self, tag: int) -> defaultdict[tuple[int, int], PacketRecord]:
@@ -191,16 +191,16 @@ class Ledger:
                 self._in_risk.put(identity, True, now_us)
                 totals.entered_risk += 1
                 totals.missed += identity in self._accepted
-                if verdict := self._put_down_to_margin.get(identity):
+                if verdict := self._excused.get(identity):
                     self._call_it_a_detour(verdict, record, totals)
 
-    def late_on_thin_margins(self) -> int:
+    def rejections(self, outcome: str) -> int:
         with self.lock:
-            return sum(totals.rejected[THIN_MARGIN] for totals in self.totals.values())
+            return sum(totals.rejected[outcome] for totals in self.totals.values())
 
     def _call_it_a_detour(self, verdict: Verdict, record: PacketRecord, totals: Totals) -> None:
         """The sniffer's report can come after the agent's."""
-        totals.rejected += Counter({Reason.DETOUR.value: 1, THIN_MARGIN: -1})
+        totals.rejected += Counter({Reason.DETOUR.value: 1, verdict.outcome: -1})
         for verdicts in (record.verdicts, self.recent):
             if verdict in verdicts:
                 verdicts[verdicts.index(verdict)] = replace(verdict, outcome=Reason.DETOUR.value)
@@ -284,12 +284,9 @@ class Ledger:
             self._accept(session, [report.mark], sum(report.legs_us))
             record.arrived_us = report.edge_us
         else:
-            is_slow = outcome == Reason.DETOUR and leg is not None and session.scheme == "starveri"
-            slow = limits.legs[(leg or 0) - UPLINK] if is_slow else None
-            if slow and (self._prober.is_congested(slow) or self._is_queueing(slow.nodes)):
-                outcome = CONGESTED
-            elif slow and limits.is_thin and not session.sabotage and identity not in self._in_risk:
-                outcome = THIN_MARGIN
+            if outcome == Reason.DETOUR and leg is not None and session.scheme == "starveri":
+                took_ms = sum(report.legs_us[leg - UPLINK :][:1]) / 1000
+                outcome = self._blame.of(session, limits, leg, took_ms, identity in self._in_risk)
             totals.rejected[outcome] += 1
         legs_ms = [leg_us / 1000 for leg_us in report.legs_us]
         verdict = Verdict(
@@ -305,8 +302,8 @@ class Ledger:
         )
         record.verdicts.append(verdict)
         self.recent.append(verdict)
-        if outcome == THIN_MARGIN:
-            self._put_down_to_margin.put(identity, verdict, self._clock.now_us())
+        if outcome in (THIN_MARGIN, HOST_LATE):
+            self._excused.put(identity, verdict, self._clock.now_us())
 
 
 def _sent_us(packet: bytes, now_us: int) -> int:

@@ -118,6 +118,12 @@ class Veths:
             return False
         return self.delay.is_queueing(self._veth(link), link, end)
 
+    def lateness_ms(self, node: int, neighbour: int) -> float:
+        link = self._links.get(pair(node, neighbour))
+        if link is None or self.is_beyond(node):
+            return 0.0
+        return self.delay.lateness_ms(self._veth(link), node > neighbour)
+
     def set(self, links: Sequence[Link]) -> None:
         for link in links:
             is_new = link.ends not in self._links
