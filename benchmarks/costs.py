@@ -1,6 +1,6 @@
-"""What safety costs in plans and delay, simulated: bounces on the ground, and room for jitter.
+"""What safety costs in plans and delay, simulated: bounces on the ground, jitter and rates.
 
-python -m benchmarks.costs [ground] [jitter]
+python -m benchmarks.costs [ground] [jitter] [rates]
 
 Every flow is planned every 30 s of the scenario's 6,000.
 """
@@ -55,6 +55,15 @@ def jitter():
             show(title, scenario, false_reject_percent=0.1, max_relays=relays)
 
 
+def rates():
+    scenario = starveri.load_scenario("starlink-egypt")
+    for mbps in (20, 5):
+        slow = replace(scenario, links=Links(LinkQuality(mbps), LinkQuality(mbps)))
+        show(f"{mbps} Mbit/s", slow)
+        show(f"{mbps} Mbit/s, 2 relays", slow, max_relays=2)
+        show(f"{mbps} Mbit/s, false_reject_percent = 0.1", slow, false_reject_percent=0.1)
+
+
 if __name__ == "__main__":
-    for part in sys.argv[1:] or ["ground", "jitter"]:
-        {"ground": ground, "jitter": jitter}[part]()
+    for part in sys.argv[1:] or ["ground", "jitter", "rates"]:
+        {"ground": ground, "jitter": jitter, "rates": rates}[part]()

@@ -117,6 +117,11 @@ def test_long_gaps_on_a_timed_link_get_a_note(load, write):
     assert "gaps of up to 60 ms" in note and "untimed" in note
 
 
+def test_so_does_a_rate_too_low_for_the_margin(load):
+    (note,) = load("uplink = { bandwidth_mbps = 0.5 }").notes
+    assert "takes 24.0 ms to send" in note and "untimed" in note
+
+
 def test_a_sweep_varies_the_new_keys_and_tells_changed_traces_apart(load, write):
     path = write(f'{SHELL}[[flows]]\nsrc = "Lisbon"\ndst = "Mumbai"', "s.toml")
     keys = (

@@ -27,7 +27,9 @@ class CutPath:
         return self._along_ms[end] - self._along_ms[start]
 
     def fits(self, start: int, end: int) -> bool:
-        """Whether a part has the margin. Jitter is not counted."""
+        """Whether a part is admissible."""
+        if self._allowance.arc_wait_us is not None:
+            return self.segment(start, end) is not None
         return self._thresholds.fits(self.path[start], self.path[end], self.delay_ms(start, end))
 
     def segment(self, start: int, end: int) -> Segment | None:
@@ -71,7 +73,7 @@ class CutPath:
         """
         path, along_ms, via_ms = self.path, self._along_ms, self._thresholds.now.via_ms
         a, b, a_ms, b_ms = path[start], path[end], along_ms[start], along_ms[end]
-        wait_ms = None if self._allowance.arc_jitter_us is None else self._allowance.of_path_ms
+        wait_ms = None if self._allowance.arc_wait_us is None else self._allowance.of_path_ms
         low, high = start + 1, end - 1
         before_ms = after_ms = None  # the lesser slack on each side of the crossing
         while low <= high:

@@ -4,7 +4,7 @@ from itertools import pairwise
 from typing import NamedTuple
 
 from starveri.planning.plan import Plan
-from starveri.scenario.model import Links, Place
+from starveri.scenario.model import DelayTrace, LinkQuality, Links, Place
 from starveri_agent.protocol.addresses import UPLINK
 
 Node = int | Place  # a router's id, or a place
@@ -16,12 +16,21 @@ class Leg(NamedTuple):
     delay_ms: float
     threshold_ms: float | None
 
-    def jitters_ms(self, links: Links) -> list[float]:
-        """Of each of its links."""
+    def qualities(self, links: Links) -> list[LinkQuality]:
+        """Of each of its links, in its own direction."""
         match self.nodes:
-            case (Place() as place, int(satellite)) | (int(satellite), Place() as place):
-                return [links.to_ground(place, satellite).jitter_ms]
-        return [links.between(*hop).jitter_ms for hop in pairwise(self.satellites)]
+            case (Place() as place, int(satellite)):
+                return [links.from_ground(place, satellite)]
+            case (int(satellite), Place() as place):
+                return [links.to_ground(place, satellite)]
+        return [links.between(*hop) for hop in pairwise(self.satellites)]
+
+    def jitters_ms(self, links: Links) -> list[float]:
+        return [quality.jitter_ms for quality in self.qualities(links)]
+
+    def delay_trace(self, links: Links) -> DelayTrace | None:
+        is_uplink = isinstance(self.nodes[0], Place)
+        return links.delay_trace(is_uplink) if self.is_ground_link else None
 
     @property
     def satellites(self) -> list[int]:
@@ -32,7 +41,8 @@ class Leg(NamedTuple):
         return isinstance(self.nodes[0], Place) or isinstance(self.nodes[-1], Place)
 
     def mean_wait_ms(self, links: Links) -> float:
-        trace = links.ground_trace if self.is_ground_link else None
+        """What jitter and a delay trace add. Sending at a rate is not counted."""
+        trace = self.delay_trace(links)
         return sum(self.jitters_ms(links)) + (trace.mean_ms if trace else 0.0)
 
 

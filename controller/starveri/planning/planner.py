@@ -13,6 +13,7 @@ from starveri.planning.concessions.search import look_further
 from starveri.planning.drsa.planner import DrsaPlanner
 from starveri.planning.optimal.planner import OptimalPlanner
 from starveri.planning.plan import OK, Plan
+from starveri.planning.slow_links import with_room_for_the_wire
 from starveri.planning.step import Step
 from starveri.planning.unconnected import why_unconnected
 from starveri.scenario.model import Flow, Scenario
@@ -71,7 +72,7 @@ def _optimal_plans(
     if refused := [plan for plan in plans if not plan.ok]:
         further = iter(look_further(step, refused))
         plans = [plan if plan.ok else next(further) for plan in plans]
-    return plans
+    return with_room_for_the_wire(step, plans)
 
 
 def _plan(step: Step, flow: Flow, choose: Callable[[Step, Flow], object]) -> Plan:

@@ -54,7 +54,7 @@ class Step:
         self.too_close: Mask = self.risk.closer_than(scenario.verification.theta)
         self.allowance = JitterAllowance(scenario, self.risk.arcs)
         self.routes = Routes(
-            self.risk.arcs, self.risk.up_delay_ms, self.too_close, self.allowance.arc_jitter_us
+            self.risk.arcs, self.risk.up_delay_ms, self.too_close, self.allowance.arc_wait_us
         )
         thresholds = Thresholds(snapshot, scenario.verification, self.allowance)
         self.margins = Margins(snapshot, thresholds, self.allowance, self.too_close)
@@ -101,7 +101,7 @@ class Step:
 
         Then a search may keep to admissible paths, and what it finds is a shortest path.
         """
-        if not self.thresholds.sound or self.allowance.arc_jitter_us is not None:
+        if not self.thresholds.sound or self.allowance.arc_wait_us is not None:
             return False
         return self.margins.of_too_close_ms < self.scenario.verification.margin_ms
 

@@ -26,7 +26,7 @@ class Thresholds:
     def __init__(self, snapshot: Snapshot, rules: Verification, allowance: JitterAllowance) -> None:
         self.sound = rules.threshold == "sound"
         self._risk = risk = risk_of(snapshot)
-        self._allowance, self._has_jitter = allowance, allowance.arc_jitter_us is not None
+        self._allowance, self._has_waits = allowance, allowance.arc_wait_us is not None
         self.now = risk.over_links_and_ground if self.sound else risk.over_possible_links
         # Within the horizon no detour is quicker than this share of these distances.
         self._share, self._drifted = 1 - snapshot.link_drift_fraction, self.now
@@ -46,7 +46,7 @@ class Thresholds:
         """None unless the slack reaches the margin, with room for clock error and jitter."""
         if not self.sound:
             return Segment(path, delay_ms, _finite(self._paper_ms(path)))
-        wait_ms = self._allowance.of_path_ms(path) if self._has_jitter else 0.0
+        wait_ms = self._allowance.of_path_ms(path) if self._has_waits else 0.0
         threshold_ms = self._sound_ms(path[0], path[-1], delay_ms, wait_ms)
         return None if threshold_ms is None else Segment(path, delay_ms, _finite(threshold_ms))
 

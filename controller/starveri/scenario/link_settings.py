@@ -16,6 +16,7 @@ Locate = Callable[[str], Path]
 CheckedEnds = Callable[[int, int], tuple[int, int]]
 
 _QUALITY_KEYS = tuple(QualityTable.model_fields)
+_FULL_PACKET_KBITS = 12
 _STEP_KEY = "delay_trace_step_ms"
 
 
@@ -122,8 +123,11 @@ def _note_long_waits(links: Links, margin_ms: float, notes: list[str]) -> None:
         if trace and (most_ms := max(trace.extra_ms)) > margin_ms
     ]
     for quality in (links.uplink or links.ground, links.downlink or links.ground):
-        if (rates := quality.bandwidth_trace) and rates.longest_gap_ms > margin_ms:
+        mbps, rates = quality.bandwidth_mbps, quality.bandwidth_trace
+        if rates and rates.longest_gap_ms > margin_ms:
             waits.append(f"{rates.name} has gaps of up to {rates.longest_gap_ms:,} ms")
+        elif mbps and (wire_ms := _FULL_PACKET_KBITS / mbps) > margin_ms:
+            waits.append(f"at {mbps:.3g} Mbit/s a full-size packet takes {wire_ms:.1f} ms to send")
     notes += (
         f"{wait}, which a timed ground link near a risk area has no room for."
         ' With ground_links = "untimed" under [verification] it has no limit.'

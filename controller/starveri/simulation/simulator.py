@@ -107,7 +107,8 @@ def _judged_steps(
     for step, snapshot, (plans,) in run_steps(scenario, [routing], steps):
         adversary = Adversary(snapshot, scenario.verification.clock_error_ms)
         missed = [adversary.quickest_accepted(plan) for plan in plans]
-        outcomes = list(map(Outcome.of, plans, missed, honest_packets.send(step, plans)))
+        waits, losses = honest_packets.send(step, plans), honest_packets.lose(step, plans)
+        outcomes = list(map(Outcome.of, plans, missed, waits, losses))
         yield outcomes, row_format.rows(snapshot, plans, missed) if with_csv else ""
 
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from starveri.adversary.search import Walk
 from starveri.planning.plan import NO_CONCESSIONS, OK, Concessions, Plan
 from starveri.scenario.model import Flow
-from starveri.simulation.honest_packets import Waits
+from starveri.simulation.honest_packets import Losses, Waits
 
 
 class Outcome(NamedTuple):
@@ -23,11 +23,12 @@ class Outcome(NamedTuple):
     thresholds_ms: list[float | None]
     detour_missed: bool
     waits: Waits
+    losses: Losses
     concessions: Concessions = NO_CONCESSIONS
     outage_s: float = 0.0  # at the step's start, in which one end or both have no link
 
     @classmethod
-    def of(cls, plan: Plan, missed: Walk | None, waits: Waits) -> Outcome:
+    def of(cls, plan: Plan, missed: Walk | None, waits: Waits, losses: Losses) -> Outcome:
         return cls(
             plan.status,
             plan.path,
@@ -37,6 +38,7 @@ class Outcome(NamedTuple):
             [segment.threshold_ms for segment in plan.segments],
             missed is not None,
             waits,
+            losses,
             plan.concessions,
             max(plan.outages_s),
         )
@@ -63,12 +65,14 @@ class FlowSummary:
     relay_changes: int
     mean_path_duration_s: float | None
     missed_detour_steps: int
-    mean_wait_ms: float | None = None  # what jitter and a delay trace add, one way
+    mean_wait_ms: float | None = None  # what jitter, traces and rates add, one way
     honest_rejected_percent: float | None = None  # for that reason
     conceded_steps: int = 0  # whose plan gave up any preference
     concessions: dict[str, int] = field(default_factory=dict)  # those steps, by each setting
     least_margin_ms: float | None = None  # of the plans that gave up margin
     outage_s: float = 0.0  # what handovers take out of the steps with a plan
+    lost_percent: float | None = None  # of honest packets, on the links and in those outages
+    mean_loss_burst_packets: float | None = None  # from end to end, without the outages
 
 
 @dataclass
@@ -123,6 +127,9 @@ class FlowTally:
     concessions: dict[str, int] = field(default_factory=dict)
     margin_ms: _Statistics = field(default_factory=_Statistics)
     outage_s: float = 0.0
+    lost_percent: _Statistics = field(default_factory=_Statistics)
+    lost_packets: int = 0
+    loss_bursts: int = 0
 
     def add(self, outcome: Outcome) -> None:
         if outcome.status != OK:
@@ -138,6 +145,9 @@ class FlowTally:
         self.rejected_percent.add(outcome.waits.rejected_percent)
         self.missed_steps += outcome.detour_missed
         self.outage_s += outcome.outage_s
+        self.lost_percent.add(outcome.losses.lost_percent)
+        self.lost_packets += outcome.losses.packets
+        self.loss_bursts += outcome.losses.bursts
         if settings := outcome.concessions.as_json():
             self.conceded_steps += 1
             self.margin_ms.add(outcome.concessions.margin_ms)
@@ -154,6 +164,8 @@ class FlowTally:
                 value.extend(getattr(later, name))
         self.missed_steps += later.missed_steps
         self.outage_s += later.outage_s
+        self.lost_packets += later.lost_packets
+        self.loss_bursts += later.loss_bursts
         self.conceded_steps += later.conceded_steps
         self.concessions = dict(Counter(self.concessions) + Counter(later.concessions))
         if later.first_plan is not None:
@@ -173,7 +185,7 @@ class FlowTally:
     def summary(self, flow: Flow, step_s: float) -> FlowSummary:
         planned = sum(self.relay_counts.values())
         relays = sum(count * steps for count, steps in self.relay_counts.items())
-        steps = planned + sum(self.refusals.values())
+        steps, bursts = planned + sum(self.refusals.values()), self.loss_bursts
         return FlowSummary(
             src=flow.src.name,
             dst=flow.dst.name,
@@ -198,4 +210,6 @@ class FlowTally:
             concessions=dict(sorted(self.concessions.items())),
             least_margin_ms=self.margin_ms.least,
             outage_s=round(self.outage_s, 9),
+            lost_percent=self.lost_percent.mean,
+            mean_loss_burst_packets=self.lost_packets / bursts if bursts else None,
         )

@@ -72,13 +72,15 @@ def test_any_wrong_combination_is_refused_before_a_file_is_made(varied, message,
 
 def test_joined_parts_give_the_summary_of_one_simulation(tmp_path, monkeypatch):
     monkeypatch.setattr(running, "_STEPS_IN_A_PART", 3)
-    (combination,) = combined("step_s=150", "links.satellite.jitter_ms=1", steps=40)
+    satellite = "{jitter_ms=1,loss_percent=5,loss_burst_packets=3}"
+    (combination,) = combined("step_s=150", f"links.satellite={satellite}", steps=40)
     (flows,) = run_sweep([combination], tmp_path).flows
     whole = simulate(combination.scenario, steps=40).flows
     assert any(flow.refused_steps and flow.relay_changes for flow in whole)
     for joined, flow in zip(flows, whole, strict=True):
         for name, value in asdict(flow).items():
-            wanted = pytest.approx(value, rel=1e-12) if name.startswith("mean_") else value
+            is_mean = name.startswith("mean_") or name == "lost_percent"
+            wanted = pytest.approx(value, rel=1e-12) if is_mean else value
             assert getattr(joined, name) == wanted, name
 
 

@@ -6,7 +6,9 @@ from itertools import product
 import numpy as np
 import pytest
 
+from starveri import plan
 from starveri.errors import InputError
+from starveri.planning.legs import legs_of
 from starveri.scenario.loading import load_scenario
 from starveri.scenario.model import LinkQuality, Links, WalkerShell
 from starveri.scenario.to_toml import imported_toml
@@ -31,6 +33,16 @@ def test_the_single_shell_sample_loads_and_keeps_its_links_with_a_warning(shared
     assert (scenario.name, scenario.duration_s, scenario.step_s) == ("starlink", 100, 10)
     assert scenario.links == Links(LinkQuality(5000, 1), LinkQuality(5000, 1))
     assert "through the Earth" in scenario.notes[0]
+
+
+def test_the_sample_s_rate_and_loss_hold_on_each_link_between_two_cities(shared_data, write):
+    toml, _ = imported_toml(shared_data / "starrynet/main.config.json")
+    scenario = load_scenario(write(toml + '[[flows]]\nsrc = "Tokyo"\ndst = "Seattle"', "s.toml"))
+    (there,) = plan(scenario, 0)
+    for way in (there, there.reversed()):
+        qualities = [each for leg in legs_of(way) for each in leg.qualities(scenario.links)]
+        assert qualities == [LinkQuality(5000, 1)] * 3
+    assert all(plan(scenario, at_s)[0].ok for at_s in range(10, 100, 10))
 
 
 def test_the_sample_with_a_list_of_shells_loads(shared_data):

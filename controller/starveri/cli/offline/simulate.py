@@ -130,6 +130,7 @@ def _print_summary(result: Simulation) -> None:
         return "-" if value is None else f"{value:,.{digits}f}"
 
     has_waits = any(flow.mean_wait_ms for flow in result.flows)
+    has_losses = any(flow.lost_percent for flow in result.flows)
 
     def cells(flow: FlowSummary) -> dict[str, str]:
         return {
@@ -140,6 +141,7 @@ def _print_summary(result: Simulation) -> None:
             "Path\nchanges": f"{flow.path_changes:,}",
             "Missed\nsteps": f"{flow.missed_detour_steps:,}",
             **({"Late\n%": number(flow.honest_rejected_percent, 3)} if has_waits else {}),
+            **({"Lost\n%": number(flow.lost_percent, 3)} if has_losses else {}),
         }
 
     columns = (Column(heading, justify="right", no_wrap=True) for heading in cells(result.flows[0]))
@@ -158,6 +160,8 @@ def _print_summary(result: Simulation) -> None:
     print("\nA missed step has a detour through a risk satellite that the threshold would accept.")
     if has_waits:
         print("Late is the share of honest packets that are rejected for waiting on the links.")
+    if has_losses:
+        print("Lost is the share that the links lose in steps with a plan, also at handovers.")
     if conceding := [flow for flow in result.flows if flow.conceded_steps]:
         print("Steps in which no plan keeps the defaults, and what their plans need:")
         print(*map(_concession_line, conceding), sep="\n")

@@ -22,6 +22,10 @@ _PANELS = {
     "missed_detour_steps": "Steps with a missed detour",
     "honest_rejected_percent": "Honest packets rejected, %",
 }
+_LOSS_PANELS = {
+    "lost_percent": "Honest packets lost, %",
+    "mean_loss_burst_packets": "Packets in a burst of loss",
+}
 _COLOURS, _DASHES = 8, 3  # that a chart has
 _LONGEST_LABEL = 24
 _LOGARITHMIC_FROM = 50  # the ratio of the greatest value to the least that is above 0
@@ -72,9 +76,10 @@ def sweep_chart(
         label = _label([*others.values()], [combinations[line].values[i] for i in others])
         return Series(label, x, y, colour, dash, "marked" if is_numeric else "bars")
 
+    has_losses = any(flow.lost_percent for own in flows for flow in own)
     panels = [
         Panel("", [series(column, line) for line in range(shown)], y_label)
-        for column, y_label in _PANELS.items()
+        for column, y_label in (_PANELS | _LOSS_PANELS if has_losses else _PANELS).items()
     ]
     title = f"{_short(combinations[0].scenario.name, 60)}: means over the flows"
     note = ""

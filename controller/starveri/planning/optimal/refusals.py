@@ -16,7 +16,7 @@ def why_no_plan(step: Step, flow: Flow, searched_end: Place) -> Refusal:
     demand = f"theta = {rules.theta}"
     if rules.threshold == "sound":
         demand += f" and a margin of {rules.margin_ms:g} ms"
-        if step.allowance.arc_jitter_us is not None:
+        if step.allowance.arc_wait_us is not None:
             demand += f" and false_reject_percent = {rules.false_reject_percent:g}"
     if step.usable.path(searched_end, flow.dst if searched_end == flow.src else flow.src):
         reason = f"No route {ends} keeps {demand} within max_relays = {rules.max_relays}."

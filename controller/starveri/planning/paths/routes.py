@@ -30,13 +30,13 @@ def unmarked(delay_ms: float) -> float:
 class Routes:
     """Among equally short paths, takes one that keeps off the `avoided` satellites.
 
-    Among those, if jitter is given, it takes one with the least in all.
+    Among those, if waits are given, it takes one with the least in all.
     """
 
     def __init__(
-        self, arcs: Arcs, arc_delay_ms: Floats, avoided: Mask, arc_jitter_us: Floats | None = None
+        self, arcs: Arcs, arc_delay_ms: Floats, avoided: Mask, arc_wait_us: Floats | None = None
     ) -> None:
-        self._arcs, self._arc_jitter_us = arcs, arc_jitter_us
+        self._arcs, self._arc_wait_us = arcs, arc_wait_us
         marks_ms = _MARK_MS * (avoided[arcs.tail] | avoided[arcs.head])
         self.matrix = arcs.matrix(arc_delay_ms + marks_ms)
         self._avoided = avoided
@@ -58,10 +58,10 @@ class Routes:
         if len(self._trees) + len(missing) > self.most_trees:
             self._trees.clear()
         for root, tree in zip(missing, grow_trees(self.matrix, missing), strict=True):
-            self._trees[root] = self._with_least_jitter(root, tree)
+            self._trees[root] = self._with_least_wait(root, tree)
 
-    def _with_least_jitter(self, root: int, tree: Tree) -> Tree:
-        if self._arc_jitter_us is None:
+    def _with_least_wait(self, root: int, tree: Tree) -> Tree:
+        if self._arc_wait_us is None:
             return tree
         arcs = self._arcs
         through_ms = tree.delay_ms[arcs.tail] + self.matrix.data
@@ -69,7 +69,7 @@ class Routes:
         if np.count_nonzero(is_shortest) == np.count_nonzero(tree.parent >= 0):  # no ties
             return tree
         # A weight of 0 would mean that there is no link.
-        weights = np.where(is_shortest, self._arc_jitter_us + 2.0**-20, np.inf)
+        weights = np.where(is_shortest, self._arc_wait_us + 2.0**-20, np.inf)
         return Tree(tree.delay_ms, grow_trees(arcs.matrix(weights), [root])[0].parent)
 
     def prepare_pairs(self, pairs: Collection[tuple[int, int]]) -> None:
