@@ -105,7 +105,7 @@ def test_the_guard_covers_clock_errors_across_the_wrap_of_timestamps(tmp_path):
         net.attack("hijack")
         hijacked = net.ping("Lisbon", "Mumbai", 20, 0.02)
     assert_nearly_all_replied(results)
-    assert {result.verdict for result in results} <= {"accepted", "detour"}
+    assert {result.verdict for result in results} <= {"accepted", "host-late"}
     timed = [result.legs_ms for result in replied(results)]
     legs_ms = [statistics.median(leg) for leg in zip(*timed, strict=True)]
     assert min(seen - model for seen, model in zip(legs_ms, model_ms, strict=True)) < -0.5

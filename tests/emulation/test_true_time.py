@@ -3,28 +3,25 @@
 Times here are the kernel's own, by the wall clock, and distances are from the model's positions.
 """
 
-import math
 import random
 import re
 import socket
 import struct
 import time
 from contextlib import ExitStack, suppress
-from itertools import accumulate, pairwise
+from itertools import pairwise
 
 import pytest
 from scapy.layers.inet import UDP
-from skyfield.api import wgs84
 
 import starveri
 from starveri import Sabotage, Tap, Testbed
 from starveri.capture.layers import AuthOption
+from tests.emulation import rough_links
 from tests.emulation.watching import captures, open_socket
 
 pytestmark = pytest.mark.live
 SRC, DST, PORT = "Lisbon", "Mumbai", 4000
-LIGHT_KM_PER_MS = 299.792458
-DRIFT_MS = 0.05  # a link's delay is that of the step, and its ends move within it
 SO_TIMESTAMPNS, UDP_SEGMENT = 35, 103
 
 
@@ -41,22 +38,7 @@ def net(datapath):
 
 
 def least_ms(net, nodes):
-    """From the first of the nodes to each, at the speed of light, whenever in the test."""
-
-    def along(snapshot):
-        places = {net.node(p): p for p in net.scenario.places}
-        at_km = [
-            wgs84.latlon(places[n].lat_deg, places[n].lon_deg).itrs_xyz.km
-            if n in places
-            else snapshot.position_km[n]
-            for n in nodes
-        ]
-        return accumulate((math.dist(*hop) / LIGHT_KM_PER_MS for hop in pairwise(at_km)), initial=0)
-
-    steps = [
-        along(starveri.snapshot("demo", at_s)) for at_s in range(30, math.ceil(net.time_s) + 1)
-    ]
-    return [min(times) - DRIFT_MS for times in zip(*steps, strict=True)]
+    return rough_links.least_ms(net, nodes, 30)
 
 
 def whole_path(net):

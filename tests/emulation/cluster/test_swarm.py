@@ -24,11 +24,22 @@ from starveri.emulation.cluster.keys import new_keys
 from starveri.emulation.cluster.swarm import Swarm
 from starveri.scenario.model import Routing
 from starveri_agent import namespace
+from tests.emulation import rough_links
 from tests.emulation.watching import TOY, eventually, host_network, replied
 
 pytestmark = [pytest.mark.live, pytest.mark.docker]
 # The plan is 25, 33, 41, 42, and ids from 40 on are the second host's. A hijack ends at 41.
 SRC, DST = "Lisbon", "Beijing"
+FRAME = """
+import socket
+link = socket.socket(socket.AF_PACKET, socket.SOCK_RAW)
+link.bind(("to-{}", 0x8847)), link.settimeout(20), print(flush=True)
+if {}:
+    for _ in range(50):  # the link loses some
+        link.send(bytes.fromhex("09002b0000050253000000018847") + bytes(50))
+else:
+    print(link.recv(100)[:14].hex())
+"""
 
 
 @pytest.fixture(scope="module")
@@ -214,6 +225,19 @@ class TestOneNetwork:
         assert len(replied(pings(net))) == 10
         assert any("host-1 is out of service" in warning for warning in net.health()["warnings"])
         assert_hijacks_are_rejected(net)
+
+
+def test_on_links_with_every_property_no_attack_succeeds_and_no_packet_is_seen_early(engines):
+    with starveri.Testbed(rough_links.rough_demo(), runtime="swarm", at_s=20) as net:
+        assert {satellite < 40 for satellite in net.plan(SRC, DST).path} == {True, False}
+        rough_links.assert_no_capture_sees_a_packet_early(net, SRC, DST)
+        assert len(rough_links.assert_no_attack_succeeds(net, SRC, DST)) >= 12
+        listen, send = (["python3", "-c", FRAME.format(*each)] for each in ((33, 0), (41, 1)))
+        with net.popen(41, listen, stdout=-1) as listener:
+            listener.stdout.readline()
+            net.run(33, send)
+            assert listener.stdout.read() == b"09002b0000050253000000018847\n"
+    eventually(lambda: not leftovers(engines))
 
 
 def test_ospf_converges_across_hosts(engines):

@@ -2,9 +2,11 @@
 
 import math
 from statistics import median
+from unittest import mock
 
 import pytest
 
+from starveri.emulation.host.links.ebpf import links as ebpf
 from tests.emulation.host import channels
 from tests.emulation.host.channels import DELAY_MS, OPPORTUNITIES, OUTAGE_MS
 
@@ -93,12 +95,13 @@ class Checks:
         assert observed["felt"] == {"errors": [], "charged_bytes": 0}
 
 
-@pytest.fixture(scope="module")
-def observed():
-    return channels.observe("delay-line")
+@pytest.fixture(scope="module", params=["ebpf", "ebpf without the core", "delay-line"])
+def observed(request):
+    with mock.patch.object(ebpf, "has_core", lambda: request.param == "ebpf"):
+        return channels.observe(request.param.split()[0])
 
 
 @pytest.mark.live
 @pytest.mark.alone
-class TestDelayLine(Checks):
+class TestOnThisKernel(Checks):
     pass
