@@ -230,6 +230,7 @@ def observe(links):
     full_and_lossy = Channel(LinkQuality(bandwidth_mbps=0.4, loss_percent=20))
     with wires(links) as new_wire:
         seen = over_time(new_wire)
+    with wires(links) as new_wire:
         wire = new_wire(PLAIN)
         seen["frames"] = frames(wire, len(FRAMES))
         seen["large"] = large_datagrams(wire)

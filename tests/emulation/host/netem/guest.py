@@ -16,10 +16,10 @@ from unittest import mock
 
 from starveri.cli.main import app
 from starveri.emulation.host import preflight
-from starveri.emulation.host.interface import Channel
+from starveri.emulation.host.interface import Channel, Traces
 from starveri.emulation.testbed import Testbed
 from starveri.scenario.loading import load_scenario
-from starveri.scenario.model import DelayTrace, LinkQuality, Links
+from starveri.scenario.model import BandwidthTrace, DelayTrace, LinkQuality, Links
 from tests.emulation.conformance import measure
 from tests.emulation.host import channels
 from tests.emulation.watching import burst
@@ -29,8 +29,7 @@ ENDS = "Lisbon", "Sydney"
 IDLE_LINK = 10, 11
 JITTER_MS = 50
 BURSTS = (40, 138), (400, 138), (400, 938)
-CONFORMANCE_S = 4
-_NOPS = 60
+CONFORMANCE_S = 3
 
 
 def queues(net, node):
@@ -107,13 +106,13 @@ def traced():
 
 
 @contextmanager
-def never_idle():
+def never_idle(nops=0):
     """An idle guest's clock follows the host's, and so counts any wait for the host's cores.
 
-    A busy one's counts instructions. The emulator spends no time on a NOP, so with a loop of those
-    a second of the guest's takes less than one of the host's.
+    A busy one's counts instructions. The emulator spends no time on a NOP, so with those in the loop
+    the guest's clock outruns the host's. That suits only work that reads no file from the host.
     """
-    loop = b"\x90" * _NOPS + b"\x80\x3f\x00"  # cmp byte [rdi], 0
+    loop = b"\x90" * nops + b"\x80\x3f\x00"  # cmp byte [rdi], 0
     code = mmap.mmap(-1, mmap.PAGESIZE, prot=mmap.PROT_READ | mmap.PROT_WRITE | mmap.PROT_EXEC)
     code.write(loop + bytes([0x74, 254 - len(loop), 0xC3]))  # je to the start; ret
     spin = ctypes.CFUNCTYPE(None, ctypes.c_void_p)(
@@ -143,6 +142,22 @@ def changed_policer():
             channels.received(receiver, 3, quiet_s=0.01)
             listings.append(wire.run(0, "tc", "-stats", "actions", "list", "action", "police"))
     return listings
+
+
+def trace_given_up():
+    """How many packets arrive while a trace pauses, and once the link has a steady rate."""
+    silent, steady = Traces(bandwidth=(BandwidthTrace("silent", (10**8,)),)), LinkQuality(1)
+    with channels.wires("netem", silent) as new_wire:
+        wire = new_wire(Channel(steady, bandwidth_trace=0))
+        wire.veths.delay.start_trace(time.monotonic_ns() // 1000 - 1000)
+        sender, receiver = wire.udp()
+        for _ in range(3):
+            sender.send(b"x")
+        during = len(channels.received(receiver))
+        is_queueing = wire.veths.is_queueing(*wire.ends)
+        wire.set(Channel(steady))
+        sender.send(b"x")
+        return [during, is_queueing, len(channels.received(receiver, 4))]
 
 
 def side_by_side():
@@ -183,8 +198,9 @@ def everything():
     yield "run", command_line()
     yield "trace", traced()
     yield "both", side_by_side()
+    yield "trace given up", trace_given_up()
     yield "policer", changed_policer()
-    with mock.patch.object(measure, "play", never_idle()(measure.play)):
+    with mock.patch.object(measure, "play", never_idle(nops=20)(measure.play)):
         yield "channels", channels.observe("netem")
         yield "conformance", measure.measure("netem", duration_s=CONFORMANCE_S)
 

@@ -205,6 +205,10 @@ def test_a_policer_is_changed_in_place_and_so_counts_on(seen):
     assert "rate 2Mbit" in second and " 6 pkt" in second and "total acts 1" in second
 
 
+def test_a_pause_in_a_trace_holds_packets_until_the_link_gets_a_steady_rate(seen):
+    assert seen["trace given up"] == [0, True, 4]
+
+
 class TestChannels(Checks):
     """And some sharper checks, as no stall of the host reaches the guest's clock."""
 
