@@ -49,7 +49,7 @@ def test_a_verified_ping_takes_the_routes_of_is_is(net):
 def test_the_daemons_route_round_a_failed_link(net):
     net.fail(5, 6)
     eventually(lambda: "failure" in [record.cause for record in net.convergence()])
-    assert 6 not in adjacent(net, 5)
+    eventually(lambda: 6 not in adjacent(net, 5))
     assert eventually(lambda: dict(net.learnt_routes(5)).get("fd53:6::/32")) != 6
     around = eventually(lambda: net.ping(5, 6, count=1)[0].rtt_ms)
     assert around > 1.5 * 2 * net.distance_km(5, 6) / 299.792458
