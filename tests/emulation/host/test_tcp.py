@@ -91,6 +91,13 @@ def test_iperf3_gets_cubic_or_what_it_asks_for(net):
 
 
 @pytest.mark.live
+def test_cubic_does_not_end_slow_start_for_a_train_of_acks_that_never_was(net):
+    assert net.iperf(SRC, DST, "--bytes", "1M", "--length", "8K", "--parallel", "10")
+    counters = net.run(SRC, ["nstat", "-asz", "TcpExtTCPHystartTrainDetect"]).stdout
+    assert counters.split()[2] == "0"
+
+
+@pytest.mark.live
 def test_the_host_is_left_as_it_was():
     names = "tcp_rmem", "tcp_wmem", "tcp_congestion_control", "tcp_allowed_congestion_control"
     before = [*map(of_host, names)]

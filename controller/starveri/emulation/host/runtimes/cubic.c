@@ -34,10 +34,11 @@ PROGRAM(on_setsockopt, struct bpf_sockopt *call) {
     return GO_ON;
 }
 
-/* A listener's connections inherit what it has. */
+/* A listener's connections inherit what it has. A client changes only once it is connected: cubic
+ * that starts before the first sequence number is drawn often ends slow start at 16 packets. */
 PROGRAM(on_opening, struct bpf_sock_ops *event) {
-    if (event->op != BPF_SOCK_OPS_TCP_CONNECT_CB && event->op != BPF_SOCK_OPS_TCP_LISTEN_CB)
-        return GO_ON;
+    __u32 op = event->op;
+    if (op != BPF_SOCK_OPS_ACTIVE_ESTABLISHED_CB && op != BPF_SOCK_OPS_TCP_LISTEN_CB) return GO_ON;
     struct bpf_sock *socket = event->sk;
     char name[16] = {0};
     if (!socket || storage(&wants_reno, socket, 0, 0)) return GO_ON;
