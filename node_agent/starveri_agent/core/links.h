@@ -51,6 +51,8 @@ struct totals {
     __s64 clock_offset_ns; /* of our time namespace, which a program knows nothing of */
     __s64 trace_zero_ns;
     __s64 border_offset_us; /* from this host's clock to the controller's */
+    __s64 routes_version; /* rises after each change of a route; 0 if daemons change them too */
+    __s64 padding[4]; /* so that what changes with each frame has other cache lines */
     __s64 wakes_at_ns; /* a frame that is due later need not wake the queue */
     __s64 handed, ring_drops; /* by the programs */
     __s64 crossings, late_crossings, lateness_ns, buffer_drops, full_drops, unsupported_frames;

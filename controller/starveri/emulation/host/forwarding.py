@@ -24,7 +24,7 @@ class Forwarding:
     def __init__(self, stacks: Mapping[int, Stack], links: Veths, taps: Taps) -> None:
         self._stacks, self._taps = stacks, taps
         self._ifindex, self._watch = links.open, links.watch
-        self._is_beyond = links.is_beyond
+        self._is_beyond, self._note_new_routes = links.is_beyond, links.note_new_routes
         self._undo: dict[str, list[Callable[[], None]]] = {}
         self._users: Counter[tuple[int, bytes]] = Counter()  # of each node's route or policy rule
         self._bounced: defaultdict[int, list[tuple[int, bytes]]] = defaultdict(list)
@@ -60,10 +60,12 @@ class Forwarding:
             if new := [added for added in additions if self._count(node, added, 1) == 1]:
                 self._stacks[node].routing.request("add routes", *new)
             undo.append(partial(self._delete_routes, node, additions))
+        self._note_new_routes()
 
     def uninstall(self, name: str) -> None:
         for undo in reversed(self._undo.pop(name, [])):
             undo()
+        self._note_new_routes()
 
     def _delete_routes(self, node: int, additions: list[bytes]) -> None:
         if unused := [added for added in additions if not self._count(node, added, -1)]:

@@ -28,7 +28,7 @@ _MAX_GROUND_LINKS = 16_384
 _LINK_LOCAL_PREFIX = bytes.fromhex("fe80 0000 0000 0000 0000 0000 0053")
 _BACK_ENDS: dict[str, Callable[[int, Traces, bool], LinkDelay]] = {
     "netem": lambda _, traces, __: Netem(traces),
-    "ebpf": lambda count, traces, _: Ebpf(count, traces),
+    "ebpf": Ebpf,
     "delay-line": DelayLine,
 }
 
@@ -83,7 +83,13 @@ class Veths:
                     self._stacks[own].routing.request("set a link up", *messages)
             for own, other in sides:
                 self._stacks[own].routing.request("add a route", *self._to_neighbour(own, other))
+            self.note_new_routes()
         return self.ifindex(node, neighbour)
+
+    def note_new_routes(self) -> None:
+        """Programs keep the routes of nodes that nobody watches, which only we can change."""
+        if isinstance(self.delay, Ebpf):
+            self.delay.forget_routes()
 
     def attach(self, node: int) -> None:
         """Link a node that has just started."""
@@ -96,6 +102,7 @@ class Veths:
             link = self._links[pair(node, other)]
             self.delay.forget(self._veth(link), link)
             _delete(self._stacks[other].routing, self.ifindex(other, node))
+        self.note_new_routes()
 
     def watch(self, node: int, change: int = 1) -> None:
         """Count those who could see a node's packets, which must then not come early."""
@@ -216,6 +223,7 @@ class Veths:
             _delete(own_socket, ifindex)
             if self.border:
                 _delete(own_socket, ifindex + TUNNEL_IFINDEX_STEP)
+        self.note_new_routes()  # a link's own go with it
         self._free_ifindexes.append(ifindex & ~1)
 
 

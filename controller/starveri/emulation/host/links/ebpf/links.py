@@ -65,10 +65,10 @@ def set_channel(row: ChannelRow, channel: Channel, traces: Traces) -> None:
 
 
 class Ebpf:
-    def __init__(self, ifindex_count: int, traces: Traces) -> None:
-        self._traces = traces
+    def __init__(self, ifindex_count: int, traces: Traces, has_daemons: bool) -> None:
+        self._traces, self._has_daemons = traces, has_daemons
         self._states: dict[Pair, object] = {}
-        self._generations = count(1)
+        self._generations, self._versions = count(1), count(1)
         self._unserved: dict[int, Stack] = {}  # the nodes on which the queue has no socket
         values = [value for trace in trace_values(traces) for value in trace]
         with ExitStack() as parts:
@@ -127,6 +127,10 @@ class Ebpf:
             start, end = ChannelRow.half_full_at_ns.offset, ctypes.sizeof(row)
             ctypes.memset(ctypes.addressof(row) + start, 0, end - start)
             row.queue_until_ns = 0
+
+    def forget_routes(self) -> None:
+        """Call it after a change of routes. Where daemons change them too, none is ever kept."""
+        self._totals.routes_version = 0 if self._has_daemons else next(self._versions)
 
     def uncounted(self, ifindex: int) -> tuple[int, int]:
         return self._rows[ifindex].packets, self._rows[ifindex].bytes

@@ -22,7 +22,7 @@
 typedef _Bool bool;
 
 /* The loader puts a map or a number in the place of each. */
-extern char channels, totals, traces, flows, slots, ring, fib_flags;
+extern char channels, totals, traces, flows, slots, routes, ring, fib_flags;
 
 static void *(*const lookup)(void *, const void *) = (void *)BPF_FUNC_map_lookup_elem;
 static long (*const update)(void *, const void *, const void *, __u64) =
@@ -54,6 +54,8 @@ enum {
     QUANTILE_SHIFT = 16,
     TAIL = 545113, /* ln(QUANTILES), likewise shifted */
     SLOTS = 1 << 18,
+    ROUTE_BITS = 14,
+    IFINDEX_BITS = 20,
     TUNNEL_IFINDEX_STEP = 1 << 24,
     REORDER_NS = 2000000,
     GO_ON = -1,
@@ -96,6 +98,16 @@ INLINE bool is_idle_report(struct __sk_buff *skb) {
 /* Only such a frame can have a delivery time. Any other has waited for its link, and needs none. */
 INLINE bool is_ip(const struct __sk_buff *skb) {
     return skb->protocol == IPV6_TYPE || skb->protocol == IPV4_TYPE;
+}
+
+INLINE __u64 mixed(__u64 bits) {
+    bits *= 0x9E3779B97F4A7C15;
+    return bits ^ bits >> 32;
+}
+
+INLINE __u64 with_addresses(__u64 hash, const struct headers *h) {
+    for (int word = 0; word < 4; word++) hash = mixed(hash ^ ((const __u64 *)h->source)[word]);
+    return hash;
 }
 
 INLINE __s64 now_ns(const struct totals *t) { return kernel_ns() + t->clock_offset_ns; }
@@ -191,9 +203,7 @@ INLINE __s64 wait_ns(const struct channel *c, __s64 since_zero_ns) {
 
 /* Frames with the same two addresses are a flow. So are all that are not the network's. */
 INLINE struct flow *flow_of(const struct headers *h, __u32 ifindex) {
-    __u64 key = ifindex;
-    for (int word = 0; h && word < 4; word++)
-        key = (key ^ key >> 32 ^ ((const __u64 *)h->source)[word]) * 0x9E3779B97F4A7C15;
+    __u64 key = h ? with_addresses(mixed(ifindex), h) : ifindex;
     struct flow *flow = lookup(&flows, &key), empty = {0};
     if (flow) return flow;
     update(&flows, &key, &empty, BPF_NOEXIST);
@@ -299,12 +309,28 @@ PROGRAM(leaving) {
 }
 
 /* The interface by which the node's own routes and policy rules send a packet on, or 0. */
-INLINE __u32 next_ifindex(struct __sk_buff *skb, const struct headers *h) {
+INLINE __u32 look_route_up(struct __sk_buff *skb, const struct headers *h) {
     struct bpf_fib_lookup query = {.family = INET6, .ifindex = skb->ifindex};
     for (int word = 0; word < 8; word++) query.ipv6_src[word] = ((const __u32 *)h->source)[word];
     long result = fib_lookup(skb, &query, sizeof query, (__u32)(long)&fib_flags);
     /* All neighbours have the same hardware address. */
     return result == 0 || result == BPF_FIB_LKUP_RET_NO_NEIGH ? query.ifindex : 0;
+}
+
+/* Likewise, from a cache: the kernel's search is half of what a hop costs. An entry is one word,
+ * so that no other processor sees half of it. It has a hash of the question, and the answer. */
+INLINE __u32 next_ifindex(struct __sk_buff *skb, const struct headers *h) {
+    const struct totals *t = row(&totals, 0);
+    __u64 version = t ? *(const volatile __s64 *)&t->routes_version : 0;
+    if (!version) return look_route_up(skb, h);
+    __u64 hash = mixed(with_addresses(mixed(version << 32 | skb->ifindex), h));
+    volatile __u64 *entry = row(&routes, (__u32)hash % (1 << ROUTE_BITS));
+    if (!entry) return 0;
+    __u64 cached = *entry ^ hash >> IFINDEX_BITS << IFINDEX_BITS;
+    if (!(cached >> IFINDEX_BITS)) return (__u32)cached;
+    __u32 ifindex = look_route_up(skb, h);
+    if (!(ifindex >> IFINDEX_BITS)) *entry = hash >> IFINDEX_BITS << IFINDEX_BITS | ifindex;
+    return ifindex;
 }
 
 PROGRAM(arriving) {

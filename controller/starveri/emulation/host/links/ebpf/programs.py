@@ -19,7 +19,7 @@ from starveri.emulation.host.links.ebpf.tables import (
 )
 
 OBJECT = Path(__file__).with_suffix(".o")
-_FLOWS, _FLOW_BYTES, _SLOTS = 1 << 15, 24, 1 << 18
+_FLOWS, _FLOW_BYTES, _SLOTS, _ROUTES = 1 << 15, 24, 1 << 18, 1 << 14
 _SKIP_NEIGHBOUR = 4
 
 
@@ -41,6 +41,7 @@ class Programs:
                 "ring": self._keep(bpf.ring_buffer(RING_BYTES)),
                 "flows": self._keep(bpf.cache_map(_FLOWS, 8, _FLOW_BYTES)),
                 "slots": self._keep(bpf.array(_SLOTS, 8)),
+                "routes": self._keep(bpf.array(_ROUTES, 8)),
             }
             self.tables = Tables([*self.maps.values()], channel_count, len(entries))
             self.tables.traces[:] = [*entries]

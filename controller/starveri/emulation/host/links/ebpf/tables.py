@@ -37,8 +37,9 @@ class ChannelRow(ctypes.Structure):
 
 class Totals(ctypes.Structure):
     _fields_ = _fields(
-        (c_int64, "clock_offset_ns trace_zero_ns border_offset_us wakes_at_ns handed ring_drops"),
-        (c_int64, "crossings late_crossings lateness_ns"),
+        (c_int64, "clock_offset_ns trace_zero_ns border_offset_us routes_version"),
+        (c_int64 * 4, "padding"),
+        (c_int64, "wakes_at_ns handed ring_drops crossings late_crossings lateness_ns"),
         (c_int64, "buffer_drops full_drops unsupported_frames"),
     )
 
