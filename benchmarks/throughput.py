@@ -62,9 +62,11 @@ def bare_mbps(links):
     return mbps(report)
 
 
-def verified(scenario, at_s, plan, encrypt):
+def emulated(scenario, at_s, plan, encrypt, scheme):
     scenario = replace(scenario, verification=replace(scenario.verification, encrypt=encrypt))
-    with Testbed(scenario, runtime="namespaces", at_s=at_s, absorb_processing=False) as net:
+    with Testbed(
+        scenario, runtime="namespaces", at_s=at_s, absorb_processing=False, scheme=scheme
+    ) as net:
         report = net.iperf(plan.flow.src, plan.flow.dst, *IPERF)
         assert net.plan(plan.flow.src, plan.flow.dst).path == plan.path
         status = net.status()
@@ -77,11 +79,12 @@ def tcp():
 
 
 def tcp_over(steady):
-    rounds = {"bare": [], "verified": [], "with encrypt": []}
+    rounds = {"bare": [], "verified": [], "with encrypt": [], "unverified": []}
     for _ in range(ROUNDS):
         rounds["bare"].append(bare_mbps(len(steady.plan.path) + 1))
-        for name in ("verified", "with encrypt"):
-            rate, status = verified(*steady, encrypt=name != "verified")
+        for name in [*rounds][1:]:
+            scheme = "unverified" if name == "unverified" else "starveri"
+            rate, status = emulated(*steady, name == "with encrypt", scheme)
             rounds[name].append(rate)
             if rejected := {
                 **status["flows"][0]["there"]["rejected"],
@@ -97,7 +100,7 @@ def tcp_over(steady):
     }
     for name, rates in rounds.items():
         print(f"{name:13} {ratios[name]:.2f}  Mbit/s: {', '.join(f'{rate:.0f}' for rate in rates)}")
-    print(verdict(ratios["verified"] >= 0.5))
+    print(verdict(ratios["verified"] >= 1.5))
 
 
 def pings():

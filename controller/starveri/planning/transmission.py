@@ -14,19 +14,23 @@ from starveri.scenario.link_quality import OPPORTUNITY_BYTES, BandwidthTrace, Li
 from starveri_agent.protocol import option
 
 _PLACE_MTU_BYTES = 1500
-_ETHERNET_BYTES = 14
+ETHERNET_BYTES = 14
 _SEAL_BYTES = 17  # the next header, and the tag
+
+
+def added_bytes(relays: int, is_sealed: bool) -> int:
+    return option.header_bytes(relays) + _SEAL_BYTES * is_sealed
 
 
 def full_packet_bytes(relays: int, is_sealed: bool) -> int:
     """The largest IP packet of a place, with what verification adds."""
-    return _PLACE_MTU_BYTES + option.header_bytes(relays) + _SEAL_BYTES * is_sealed
+    return _PLACE_MTU_BYTES + added_bytes(relays, is_sealed)
 
 
 def wire_ms(quality: LinkQuality, packet_bytes: int) -> float:
     """At the link's mean rate."""
     rate_mbps = quality.bandwidth_mbps
-    return (packet_bytes + _ETHERNET_BYTES) / 125 / rate_mbps if rate_mbps else 0.0
+    return (packet_bytes + ETHERNET_BYTES) / 125 / rate_mbps if rate_mbps else 0.0
 
 
 def trace_waits_ms(trace: BandwidthTrace, packet_bytes: int, at_ms: Floats) -> Floats:

@@ -170,8 +170,8 @@ def link(
     }
     if all(value is None for value in given.values()):
         raise InputError(
-            "nothing to set. Give `--bandwidth-mbps`, `--loss-percent`, `--jitter-ms`"
-            " or `--buffer-ms`."
+            "nothing to set. Give `--bandwidth-mbps`, `--loss-percent`, `--jitter-ms`,"
+            " `--buffer-ms` or `--loss-burst-packets`."
         )
     now = ask(name, "set_link", a=a, b=b, **given)
     jitter = f", {now['jitter_ms']:g} ms of jitter" if now["jitter_ms"] else ""

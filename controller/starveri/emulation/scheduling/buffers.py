@@ -10,12 +10,11 @@ from itertools import pairwise
 from starveri.emulation.host.interface import Pair
 from starveri.emulation.scheduling.session import LiveLeg, Session
 from starveri.emulation.scheduling.topology import Topology
+from starveri.planning.transmission import ETHERNET_BYTES, added_bytes
 from starveri.scenario.model import LinkQuality, Verification
-from starveri_agent.protocol import option
 
 _AGENT_MS = 1.0  # what the node at a leg's start may take, but at most half of a thin margin
 _JITTER_IN_MEANS = 3
-_ETHERNET_BYTES, _SEAL_BYTES = 14, 17
 
 
 def buffer_limits_ms(
@@ -43,8 +42,8 @@ def pace(session: Session, topology: Topology, rules: Verification) -> tuple[int
     qualities = [topology.quality(*hop) for hop in pairwise((route.src, *route.path, route.dst))]
     steady = [quality for quality in qualities if not quality.bandwidth_trace]
     slowest = max(steady, key=lambda quality: quality.ps_per_byte, default=LinkQuality())
-    extra_bytes = option.header_bytes(len(route.leg_ends) - 1) + _SEAL_BYTES * rules.encrypt
-    return slowest.ps_per_byte, extra_bytes + _ETHERNET_BYTES, slowest.buffer_bytes
+    extra_bytes = added_bytes(len(route.leg_ends) - 1, rules.encrypt) + ETHERNET_BYTES
+    return slowest.ps_per_byte, extra_bytes, slowest.buffer_bytes
 
 
 def _rounded_down(share_ms: float) -> float:

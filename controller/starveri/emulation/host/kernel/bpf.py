@@ -21,9 +21,17 @@ from starveri_agent.libc import libc
 _LICENCE = b"Dual MIT/GPL"
 _SYSTEM_CALLS = {"x86_64": 321, "aarch64": 280}
 _MAP_CREATE, _PROG_LOAD = 0, 5
-_ARRAY, _LRU_HASH, _RING_BUFFER, _MAPPABLE, _CLASSIFIER = 2, 9, 27, 1 << 10, 3
+_ARRAY, _LRU_HASH, _RING_BUFFER, _MAPPABLE = 2, 9, 27, 1 << 10
 _IS_MAP, _IS_CODE = 0x10, 4
 _LOG_BYTES, _SHOWN_LOG_LINES = 16 << 20, 20
+
+
+class Kind(NamedTuple):
+    type: int
+    hook: int = 0  # where it will be attached, if its type has several places
+
+
+CLASSIFIER = Kind(3)
 
 
 class Code(NamedTuple):
@@ -77,23 +85,28 @@ def read_object(path: Path) -> dict[str, Code]:
     return programs
 
 
-def classifier(name: str, code: Code, maps: Mapping[str, int], numbers: Mapping[str, int]) -> int:
-    """Load a program for traffic control, with a map or a number for each symbol."""
+def load(
+    name: str, code: Code, kind: Kind, maps: Mapping[str, int], numbers: Mapping[str, int]
+) -> int:
+    """Load a program, with a map or a number for each symbol."""
     instructions = ctypes.create_string_buffer(code.instructions, len(code.instructions))
     for at, symbol in code.symbols:
         registers = code.instructions[at + 1] | _IS_MAP * (symbol in maps)
         value = maps[symbol] if symbol in maps else numbers[symbol]
         struct.pack_into("<BxxI", instructions, at + 1, registers, value)
     licence = ctypes.create_string_buffer(_LICENCE)
-    addresses = map(ctypes.addressof, (instructions, licence))
-    settings = struct.pack("IIQQ", _CLASSIFIER, len(instructions) // 8, *addresses)
-    try:
+
+    def attempt(*logging: int) -> int:
+        program = kind.type, len(instructions) // 8, *map(ctypes.addressof, (instructions, licence))
+        settings = struct.pack("IIQQIIQ28xI", *program, *logging, kind.hook)
         return system_call("load an eBPF program", _PROG_LOAD, settings)
+
+    try:
+        return attempt(0, 0, 0)
     except KernelError as error:  # a log slows loading, so only a second try keeps one
         log = ctypes.create_string_buffer(_LOG_BYTES)
         with suppress(KernelError):
-            logging = struct.pack("IIQ", 1, _LOG_BYTES, ctypes.addressof(log))
-            return system_call(error.doing, _PROG_LOAD, settings + logging)
+            return attempt(1, _LOG_BYTES, ctypes.addressof(log))
         if not log.value:
             raise
         raise VerifierError(name, error.code, log.value.decode(errors="replace")) from None

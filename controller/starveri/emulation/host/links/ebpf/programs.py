@@ -50,7 +50,9 @@ class Programs:
             self._descriptors = self._descriptors.pop_all()
 
     def load(self, name: str) -> int:
-        return self._keep(bpf.classifier(name, self._codes[name], self.maps, self._numbers))
+        return self._keep(
+            bpf.load(name, self._codes[name], bpf.CLASSIFIER, self.maps, self._numbers)
+        )
 
     def setup_messages(self, ifindex: int) -> list[bytes]:
         return [
