@@ -27,6 +27,19 @@ def test_a_core_is_saturated_when_it_forwards_more_than_it_idles(cores, is_satur
     assert overload.is_saturated(before, overload.core_ticks(stat(*cores))) == is_saturated
 
 
+@pytest.mark.parametrize(
+    ("links", "words"),
+    [
+        ({"overflow_drops": 3}, "3 packets found a queue full, so the emulator limited"),
+        ({"trace_changes": 100, "late_trace_changes": 9}, "9 of 100 changes by a trace"),
+        ({"trace_changes": 100, "late_trace_changes": 1, "buffer_drops": 500}, None),
+    ],
+)
+def test_health_warns_of_the_emulator_s_limits_and_not_of_a_link_s(links, words):
+    warnings = Health(1, print).report(DROPS, links, [])["warnings"]
+    assert [words in each for each in warnings] == [True] * bool(words)
+
+
 @pytest.mark.parametrize(("packets_per_s", "overloaded_s"), [(50_000, 4), (100, 0)])
 def test_only_our_own_traffic_is_said_to_be_limited(monkeypatch, packets_per_s, overloaded_s):
     now_s = 0

@@ -80,7 +80,7 @@ def _since(before: dict[str, float], links: dict[str, float]) -> dict[str, float
     if not before.get("crossings"):
         return links
     now_ms, before_ms = (each["mean_lateness_ms"] * each["crossings"] for each in (links, before))
-    since = {key: links[key] - before[key] for key in links}
+    since = {key: links[key] - before.get(key, 0) for key in links}
     return since | {"mean_lateness_ms": (now_ms - before_ms) / max(since["crossings"], 1)}
 
 
@@ -128,6 +128,12 @@ class Health:
             warnings.append(
                 f"the host fell behind: {links['late_crossings']} of {links['crossings']} packets"
                 " left a link more than 5 ms late"
+            )
+        changes, late = links.get("trace_changes", 0), links.get("late_trace_changes", 0)
+        if late > _TOLERATED_LATE_SHARE * changes:
+            warnings.append(
+                f"the host fell behind: {late} of {changes} changes by a trace or an outage reached"
+                " netem more than 5 ms late"
             )
         handled, late = sum(w.packets for w in work), sum(w.late for w in work)
         if late > _TOLERATED_LATE_SHARE * handled + _TOLERATED_LATE_PACKETS:

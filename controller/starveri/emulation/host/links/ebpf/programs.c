@@ -142,17 +142,21 @@ INLINE bool lacks_checksum(struct __sk_buff *skb) {
 
 INLINE void copy_to_ring(struct __sk_buff *skb, struct frame_info *h, struct totals *t, __u32 room) {
     struct frame_info *record = reserve(&ring, sizeof *h + room, 0);
+    if (!record) { /* only once: the verifier of Linux 6.1 would follow both ways of a second test */
+        __sync_fetch_and_add(&t->ring_drops, 1);
+        return;
+    }
     /* This is also the fence between the ring and `wakes_at_ns`. */
-    __sync_fetch_and_add(record ? &t->handed : &t->ring_drops, 1);
-    if (!record) return;
-    __u64 bytes = h->task == REFUSE ? ETHERNET_BYTES : skb->len;
-    asm volatile("" : "+r"(bytes)); /* or the verifier loses sight of the bounds */
-    if (bytes < 1 || bytes > room || load_bytes(skb, 0, record + 1, (__u32)bytes)) {
+    __sync_fetch_and_add(&t->handed, 1);
+    asm volatile("" ::: "memory"); /* or clang joins the two additions again */
+    __u64 last = (__u64)(h->task == REFUSE ? ETHERNET_BYTES : skb->len) - 1;
+    asm volatile("" : "+r"(last)); /* or the verifier loses sight of the bounds */
+    if (last >= room || load_bytes(skb, 0, record + 1, (__u32)(last + 1))) {
         discard(record, 0);
         __sync_fetch_and_add(&t->ring_drops, 1);
         return;
     }
-    h->bytes = (__u32)bytes;
+    h->bytes = (__u32)(last + 1);
     h->lacks_checksum = lacks_checksum(skb);
     *record = *h;
     __s64 wakes_at_ns = *(volatile __s64 *)&t->wakes_at_ns;
