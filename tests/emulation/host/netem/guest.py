@@ -109,7 +109,7 @@ def traced():
 def never_idle(nops=0):
     """An idle guest's clock follows the host's, and so counts any wait for the host's cores.
 
-    A busy one's counts instructions. The emulator spends no time on a NOP, so with those in the loop
+    A busy one's counts instructions. The emulator spends no time on a NOP, so with those in a loop
     the guest's clock outruns the host's. That suits only work that reads no file from the host.
     """
     loop = b"\x90" * nops + b"\x80\x3f\x00"  # cmp byte [rdi], 0
