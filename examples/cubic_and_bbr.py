@@ -13,14 +13,18 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Callable
 from itertools import pairwise
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
 from starveri import Scenario, StarVeriError, Testbed, load_scenario, plan
+from starveri.emulation.host.backends import LinksName
 
+Run = dict[str, Any]
 SERVER, CLIENT = "Warsaw", "Munich"
 COLOURS = {"cubic": "#0072B2", "bbr": "#D55E00"}
 START_S, SAMPLE_S = 2, 0.1
@@ -81,14 +85,16 @@ def send(address: str, algorithm: str, start_s: float, seconds: float, sample_s:
         print(time.monotonic(), delivered * segment_bytes, rtt_us / 1000)
 
 
-def as_command(function, *arguments) -> list[str]:
+def as_command(function: Callable[..., None], *arguments: object) -> list[str]:
     return [sys.executable, "-c", f"{inspect.getsource(function)}{function.__name__}(*{arguments})"]
 
 
-def run(scenario: Scenario, algorithm: str, seconds: int, links: str | None) -> dict:
+def run(scenario: Scenario, algorithm: str, seconds: int, links: LinksName | None) -> Run:
     with Testbed(scenario, runtime="namespaces", links=links) as net:
         zero_s = time.monotonic() - net.time_s
-        with net.popen(CLIENT, as_command(receive), stdout=subprocess.PIPE).stdout as ready:
+        ready = net.popen(CLIENT, as_command(receive), stdout=subprocess.PIPE).stdout
+        assert ready
+        with ready:
             ready.readline()
         start_s = max(zero_s + START_S, time.monotonic())
         arguments = net.address(CLIENT), algorithm, start_s, seconds, SAMPLE_S
@@ -114,12 +120,15 @@ def handovers_s(scenario: Scenario, seconds: int) -> list[int]:
     return [t for (_, before), (t, now) in pairwise(ends) if now != before]
 
 
-def draw(scenario: Scenario, runs: dict[str, dict], seconds: int, traces: str) -> Figure:
+def draw(scenario: Scenario, runs: dict[str, Run], seconds: int) -> Figure:
+    delays, downlink = scenario.links.ground_trace, scenario.links.downlink
+    rates = downlink.bandwidth_trace if downlink else None
+    assert delays and rates
     figure = Figure(figsize=(9, 5.5), layout="constrained")
     rate, delay = figure.subplots(2, sharex=True)
     edges_s = np.arange(START_S, START_S + seconds + 0.1, 0.5)
     per_bin_mbps = 8e-6 / 0.5
-    once_ms = np.array(scenario.links.downlink.bandwidth_trace.times_ms)
+    once_ms = np.array(rates.times_ms)
     laps, rest_ms = np.divmod(1000 * edges_s, once_ms[-1])
     offered = 1500 * (laps * len(once_ms) + np.searchsorted(once_ms, rest_ms))
     rate.stairs(np.diff(offered) * per_bin_mbps, edges_s, fill=True, color="0.88", label="trace")
@@ -134,7 +143,7 @@ def draw(scenario: Scenario, runs: dict[str, dict], seconds: int, traces: str) -
         delay.axvline(time_s, color="black", linestyle=":")
     rate.set(ylabel="Delivered (Mbit/s)", ylim=(0, None))
     delay.set(ylabel="Round trip (ms)", xlabel="Time (s)", ylim=(0, None), xlim=edges_s[[0, -1]])
-    title = f"TCP from {SERVER} to {CLIENT}: {traces}, {seen['links']} links"
+    title = f"TCP from {SERVER} to {CLIENT}: {delays.name} and {rates.name}, {seen['links']} links"
     figure.legend(loc="outside upper center", ncols=4, frameon=False, title=title)
     return figure
 
@@ -174,9 +183,7 @@ def main() -> None:
         for note in scenario.notes:
             print(note)
         runs = {name: run(scenario, name, options.seconds, options.links) for name in COLOURS}
-        used = scenario.links.ground_trace, scenario.links.downlink.bandwidth_trace
-        traces = " and ".join(trace.name for trace in used)
-        draw(scenario, runs, options.seconds, traces).savefig(options.output, dpi=130)
+        draw(scenario, runs, options.seconds).savefig(options.output, dpi=130)
     except (StarVeriError, OSError) as error:
         sys.exit(f"error: {error}")
     print(f"wrote {options.output}")

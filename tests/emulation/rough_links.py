@@ -58,7 +58,7 @@ def least_ms(net, nodes, since_s):
     """From the first of the demo's nodes to each, at the speed of light, at any time so far."""
 
     def along(snapshot):
-        places = {net.node(p): p for p in net.scenario.places}
+        places = net.network.nodes.places
         at_km = [
             wgs84.latlon(places[n].lat_deg, places[n].lon_deg).itrs_xyz.km
             if n in places

@@ -18,7 +18,9 @@
 #include <sys/eventfd.h>
 #include <sys/mman.h>
 #include <sys/param.h>
+#include <sys/prctl.h>
 #include <sys/socket.h>
+#include <sys/syscall.h>
 #include <time.h>
 #include <unistd.h>
 
@@ -341,6 +343,23 @@ static void release(struct worker *w, struct datapath *d, struct held **due, int
         note_lateness(d, first_due_us, ended_ns / 1000);
     }
     pthread_mutex_unlock(&d->lock);
+}
+
+/* Real-time threads would starve the controller under load. Since Linux 6.12, a short slice lets
+ * an ordinary one go first when it wakes. */
+static void set_priority(void) {
+    struct {
+        uint32_t size, policy;
+        uint64_t flags;
+        int32_t nice;
+        uint32_t priority;
+        uint64_t slice_ns, unused[2];
+    } settings = {.size = sizeof settings, .nice = -10, .slice_ns = 100000};
+    if (syscall(SYS_sched_setattr, 0, &settings, 0)) {
+        settings.nice = 0; /* in a container */
+        syscall(SYS_sched_setattr, 0, &settings, 0);
+    }
+    prctl(PR_SET_TIMERSLACK, 1UL);
 }
 
 static void *work(void *argument) {

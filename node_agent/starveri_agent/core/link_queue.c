@@ -10,7 +10,9 @@
 #include <stdlib.h>
 #include <string.h>
 #include <sys/param.h>
+#include <sys/prctl.h>
 #include <sys/socket.h>
+#include <unistd.h>
 
 #include "frames.h"
 #include "links.h"
@@ -26,7 +28,9 @@ enum {
     REMEMBERED_NS = 1000 * NS_PER_MS,
     LONGEST_SLEEP_NS = 100 * NS_PER_MS,
     CONTROL_PERIOD_NS = 5 * NS_PER_MS,
-    SPIN_NS = 20000,
+    SPIN_NS = 30000,
+    SHORTEST_SLEEP_NS = 50000,
+    LONG_SLEEP_NS = 500000,
 };
 
 struct frame {
@@ -257,22 +261,31 @@ struct link_queue *link_queue_new(struct channel *channels, uint32_t channel_cou
     q->traces = traces, q->sockets = sockets, q->consumed = consumed;
     q->produced = (const uint64_t *)producer_pages;
     q->ring = producer_pages + sysconf(_SC_PAGESIZE), q->ring_bytes = ring_bytes;
-    set_priority();
+    prctl(PR_SET_TIMERSLACK, 1UL);
     return q;
 }
 
 /* Returns when there is something to read from the controller. */
 int link_queue_serve(struct link_queue *q, int ring_fd, int control_fd) {
     struct pollfd watched[] = {{control_fd, POLLIN, 0}, {ring_fd, POLLIN, 0}};
-    for (int64_t polled_ns = 0;;) {
+    for (int64_t polled_ns = 0, spin_until_ns = 0;;) {
         /* The clock first: all that was handed over by then is in the heap, and so in its order. */
         int64_t now_ns = clock_ns(CLOCK_MONOTONIC);
         empty_ring(q);
         if (!release(q, now_ns)) return 0;
         now_ns = clock_ns(CLOCK_MONOTONIC);
-        int64_t wait_ns = q->count ? q->heap[0].due - now_ns - SPIN_NS : LONGEST_SLEEP_NS;
-        wait_ns = MIN(MAX(wait_ns, 0), LONGEST_SLEEP_NS);
-        if (!wait_ns && now_ns < polled_ns + CONTROL_PERIOD_NS) continue;
+        int64_t wait_ns = MIN(q->count ? q->heap[0].due - now_ns : INT64_MAX, LONGEST_SLEEP_NS);
+        /* Waking takes a while, so a long sleep ends early. To spin between the frames of a quick
+         * flow would take a whole core, so those leave in small batches. */
+        if (wait_ns <= 0 || (wait_ns <= SPIN_NS && now_ns + wait_ns == spin_until_ns)) {
+            if (now_ns < polled_ns + CONTROL_PERIOD_NS) continue;
+            wait_ns = 0;
+        } else if (wait_ns > LONG_SLEEP_NS) {
+            spin_until_ns = now_ns + wait_ns;
+            wait_ns -= SPIN_NS;
+        } else {
+            wait_ns = MAX(wait_ns, SHORTEST_SLEEP_NS);
+        }
         polled_ns = now_ns;
         __atomic_store_n(&q->totals->wakes_at_ns, now_ns + wait_ns, __ATOMIC_SEQ_CST);
         ppoll(watched, 2, &(struct timespec){0, wait_ns}, NULL);

@@ -1,13 +1,10 @@
-/* What the core's threads share: a clock, a heap of packets by their times, and a priority. */
+/* What the core's threads share: a clock, and a heap of packets by their times. */
 #pragma once
 
 #include <stdbool.h>
 #include <stddef.h>
 #include <stdint.h>
-#include <sys/prctl.h>
-#include <sys/syscall.h>
 #include <time.h>
-#include <unistd.h>
 
 struct timer {
     int64_t due;
@@ -43,21 +40,4 @@ static inline void *heap_pop(struct timer *heap, size_t *count) {
     }
     heap[at] = last;
     return first;
-}
-
-/* Real-time threads would starve the controller under load. Since Linux 6.12, a short slice lets
- * an ordinary one go first when it wakes. */
-static inline void set_priority(void) {
-    struct {
-        uint32_t size, policy;
-        uint64_t flags;
-        int32_t nice;
-        uint32_t priority;
-        uint64_t slice_ns, unused[2];
-    } settings = {.size = sizeof settings, .nice = -10, .slice_ns = 100000};
-    if (syscall(SYS_sched_setattr, 0, &settings, 0)) {
-        settings.nice = 0; /* in a container */
-        syscall(SYS_sched_setattr, 0, &settings, 0);
-    }
-    prctl(PR_SET_TIMERSLACK, 1UL);
 }

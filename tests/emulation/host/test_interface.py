@@ -64,6 +64,7 @@ def test_a_network_works_with_only_bytes_between_it_and_its_host(monkeypatch):
         net.attack("forge-timestamp")
         assert {(r.entered_risk, r.accepted) for r in pings()} == {(True, False)}
         net.stop_attack()
+        assert net.network.host.lateness_ms((first, second)) >= 0
         hosts[0].runtime._agent.kill()
         eventually(lambda: net.health()["restarts"] and len(replied(pings())) == 4)
     monkeypatch.setattr(plain_routes, "_IDLE_US", 0)

@@ -9,7 +9,7 @@ from typing import Generic, TypeVar
 from starveri.emulation.attacks.copies import read_copy_address
 from starveri.emulation.scheduling.clock import MAX_FLIGHT_US, Clock
 from starveri.emulation.scheduling.prober import Prober
-from starveri.emulation.scheduling.session import Session, from_the_ground
+from starveri.emulation.scheduling.session import Session, StepLimits, from_the_ground
 from starveri.emulation.telemetry.blame import HOST_LATE, THIN_MARGIN, Blame
 from starveri_agent.messages import PacketReport, ProbeReport, RefusalReport, Report, TrafficReport
 from starveri_agent.node import ACCEPTED, SENT, packet_mark
@@ -146,10 +146,12 @@ class Ledger:
             self._pings.pop(tag, None)
 
     def note(self, report: Report) -> None:
+        # Before the lock: this asks the host, which may be waiting for a tap that needs the lock.
+        blamed = self._blamed(report) if isinstance(report, PacketReport) else ""
         with self.lock:
             match report:
                 case PacketReport():
-                    self._packet(report)
+                    self._packet(report, blamed)
                 case TrafficReport():
                     self._traffic(report)
                 case RefusalReport():
@@ -258,8 +260,22 @@ class Ledger:
         # A packet is sniffed before it is accepted, but the two reports may come in either order.
         self._accepted.add(route.session, marks, now_us)
 
-    def _packet(self, report: PacketReport) -> None:
-        node, time_us, outcome, leg = report.node, report.time_us, report.outcome, report.leg
+    def _limits(self, session: Session, report: PacketReport) -> StepLimits:
+        return session.limits_near(self._clock.step_at(report.time_us - sum(report.legs_us)))
+
+    def _blamed(self, report: PacketReport) -> str:
+        """Its outcome, with the cause in place of `detour`."""
+        if report.outcome != Reason.DETOUR or (leg := report.leg) is None:
+            return report.outcome
+        session = self._sessions.get(report.session)
+        if session is None or session.scheme != "starveri":
+            return report.outcome
+        took_ms = sum(report.legs_us[leg - UPLINK :][:1]) / 1000
+        was_in_risk = (report.session, report.mark) in self._in_risk
+        return self._blame.of(session, self._limits(session, report), leg, took_ms, was_in_risk)
+
+    def _packet(self, report: PacketReport, outcome: str) -> None:
+        node, time_us, leg = report.node, report.time_us, report.leg
         session = self._sessions.get(report.session)
         record = self._record(report.echo, report.fingerprint)
         time_s = self._clock.scenario_time_s(time_us)
@@ -272,7 +288,7 @@ class Ledger:
             return
         route = session.route
         totals = self.totals[route.src, route.dst]
-        limits = session.limits_near(self._clock.step_at(time_us - sum(report.legs_us)))
+        limits = self._limits(session, report)
         identity = route.session, report.mark
         if outcome == SENT:
             totals.sent += 1
@@ -284,9 +300,8 @@ class Ledger:
             self._accept(session, [report.mark], sum(report.legs_us))
             record.arrived_us = report.edge_us
         else:
-            if outcome == Reason.DETOUR and leg is not None and session.scheme == "starveri":
-                took_ms = sum(report.legs_us[leg - UPLINK :][:1]) / 1000
-                outcome = self._blame.of(session, limits, leg, took_ms, identity in self._in_risk)
+            if outcome in (THIN_MARGIN, HOST_LATE) and identity in self._in_risk:  # seen meanwhile
+                outcome = Reason.DETOUR.value
             totals.rejected[outcome] += 1
         legs_ms = [leg_us / 1000 for leg_us in report.legs_us]
         verdict = Verdict(

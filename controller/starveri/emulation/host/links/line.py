@@ -58,7 +58,6 @@ class DelayLine:
         finally:
             os.close(table_fd)
             theirs.close()
-        processes.raise_priority(self._process.pid)
 
     def chains(self) -> list[firewall.Chain]:
         return [self._copies.chain()]

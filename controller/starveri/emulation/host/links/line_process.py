@@ -22,6 +22,7 @@ from concurrent.futures import ThreadPoolExecutor
 from heapq import heappop, heappush
 from time import monotonic_ns, sleep
 
+from starveri.emulation import processes
 from starveri.emulation.host.links import line_table
 from starveri.emulation.host.links.line_table import (
     CROSSINGS,
@@ -265,6 +266,7 @@ def serve(control: socket.socket, table: memoryview, row_count: int) -> None:
 
 if __name__ == "__main__":
     gc.disable()
+    processes.raise_priority(0)  # not earlier: starting Python would hold other networks up
     _control_fd, _table_fd, _row_count = map(int, sys.argv[1:])
     _table = memoryview(mmap.mmap(_table_fd, 0)).cast("q")
     serve(socket.socket(fileno=_control_fd), _table, _row_count)

@@ -81,7 +81,6 @@ class Ebpf:
                 self._process = processes.start_module(
                     queue.__name__, theirs.fileno(), *maps, extra=[*map(str, sizes)]
                 )
-            processes.raise_priority(self._process.pid)
             parts.callback(processes.reap, self._process)
             parts.callback(self._control.close)
             self.close = parts.pop_all().close

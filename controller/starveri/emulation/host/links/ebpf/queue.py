@@ -22,6 +22,7 @@ from heapq import heappop, heappush
 from itertools import count
 from time import monotonic_ns
 
+from starveri.emulation import processes
 from starveri.emulation.host.links import transmitter
 from starveri.emulation.host.links.ebpf import frames
 from starveri.emulation.host.links.ebpf.tables import (
@@ -169,6 +170,7 @@ def main(control: socket.socket, tables: Tables, ring: Ring, is_compiled: bool) 
     serve = (
         _compiled(tables, ring, descriptors) if is_compiled else Queue(tables, ring, sockets).serve
     )
+    processes.raise_priority(0)  # not earlier: starting Python would hold other networks up
     with ThreadPoolExecutor(_CLOSED_AT_ONCE) as closer:
         while True:
             serve(control.fileno())
