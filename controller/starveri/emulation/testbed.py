@@ -238,10 +238,15 @@ class Testbed:
     ) -> subprocess.CompletedProcess[str]:
         return self._commands.run(self.command_line(name, command), command, timeout_s)
 
-    def iperf(self, src: str | Place, dst: str | Place, *options: str) -> dict[str, Any]:
-        """Run iperf3 from one place to another with those options, and return its report."""
-        self.plan(src, dst)
-        on_src, on_dst = (self.network.host.command_prefix(self.node(end)) for end in (src, dst))
+    def iperf(self, src: NodeName, dst: NodeName, *options: str) -> dict[str, Any]:
+        """Run iperf3 from one node to another with those options, and return its report."""
+        ends = self.node(src), self.node(dst)
+        if all(end in self.network.nodes.places for end in ends):
+            self.plan(*(self.network.nodes.places[end] for end in ends))
+            on_src, on_dst = map(self.network.host.command_prefix, ends)
+        else:
+            self.network.connect(*ends)
+            on_src, on_dst = (self.network.command_line(end, []) for end in ends)
         options = tuple(self._with_addresses(options))
         return self._commands.iperf(on_src, on_dst, ["--client", self.address(dst), *options])
 

@@ -91,6 +91,11 @@ def test_iperf3_gets_cubic_or_what_it_asks_for(net):
 
 
 @pytest.mark.live
+def test_iperf3_runs_between_satellites_too(net):
+    assert net.iperf(5, 6, "--bytes", "1K")["end"]["sender_tcp_congestion"] == "cubic"
+
+
+@pytest.mark.live
 def test_cubic_does_not_end_slow_start_for_a_train_of_acks_that_never_was(net):
     assert net.iperf(SRC, DST, "--bytes", "1M", "--length", "8K", "--parallel", "10")
     counters = net.run(SRC, ["nstat", "-asz", "TcpExtTCPHystartTrainDetect"]).stdout
