@@ -7,6 +7,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from itertools import count
 
+from starveri.emulation import processes
 from starveri.emulation.host.interface import HostEvents
 from starveri.emulation.host.kernel.stack import Stack
 from starveri.emulation.host.links.backend import LATENESS_MEMORY_S
@@ -86,6 +87,9 @@ class Agents:
                         )
                     self.send()
                     self._changed.wait(0.05)
+        # Only now: starting is long work, which at that priority would hold other networks up.
+        if nodes and self._runtime.shares_agent and not self._is_compiled:
+            processes.raise_priority(self._runtime.agent_pid(nodes[0]))
         return {node: self._public_keys[node] for node in nodes}
 
     def send(self, commands: Iterable[Command] = ()) -> None:

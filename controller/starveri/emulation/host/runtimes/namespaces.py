@@ -113,7 +113,6 @@ class NamespaceRuntime:
         self._connection, theirs = socket.socketpair()
         with theirs:
             self._agent = processes.start_module("starveri_agent", theirs.fileno())
-        processes.raise_priority(self._agent.pid)
         return self._connection
 
     def agent_pid(self, node: int) -> int:
